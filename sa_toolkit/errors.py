@@ -1,0 +1,37 @@
+"""The errors that the toolkit raises on purpose. Each message names a cause and a remedy."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """An argument or a file that cannot be used."""
+
+
+class AssumptionError(InputError):
+    """A theorem was asked about a case that it does not cover."""
+
+
+class CounterexampleWarning(UserWarning):
+    """A published statement was evaluated although it is known to be false."""
+
+
+class OverflowWarning(UserWarning):
+    """Some simulated runs left the range of floating-point numbers."""
+
+
+def shown(value: object, limit: int = 60) -> str:
+    """A short one-line form of a user's value, fit to quote in a message."""
+    try:
+        text = " ".join(repr(value).split())
+    except ValueError:  # an integer with more digits than Python will print
+        return "a huge number"
+    return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among the known ones, with the nearest if there is one."""
+    names = list(known)
+    near = difflib.get_close_matches(str(name)[:100], names, n=1)
+    hint = f"did you mean {near[0]!r}? Otherwise choose" if near else "choose"
+    return InputError(f"There is no {kind} {shown(name)}; {hint} from: {', '.join(names)}.")

@@ -1,0 +1,1 @@
+"""What is studied, as frozen values: problems, noise, gains, perturbations and methods."""

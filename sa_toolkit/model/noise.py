@@ -1,0 +1,93 @@
+"""Measurement noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sa_toolkit.errors import InputError, unknown_name
+from sa_toolkit.model import checks
+from sa_toolkit.model.checks import Array
+from sa_toolkit.model.value import Value
+
+LAWS = ("gaussian", "uniform", "laplace", "student-t")
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Noise(Value):
+    """A measurement of `f` gives `(1 + multiplicative_sd * Z) * f + additive_sd * Z' + offset`.
+
+    Z and Z' are independent draws of `law`, scaled to mean 0 and variance 1. For Robbins–Monro,
+    each component of the gradient is one such measurement.
+
+    Parameters
+    ----------
+    additive_sd, multiplicative_sd
+        Standard deviations.
+    law
+        "gaussian", "uniform", "laplace" or "student-t".
+    degrees_of_freedom
+        Of Student's t; above 2, so that the variance exists.
+    covariance
+        For Robbins–Monro only: the additive noise's covariance, in place of `additive_sd`.
+    offsets
+        Noise that is bounded but not random: values added to successive measurements, in a
+        cycle. An update measures at the iterate if its width needs that, then the + probe, then
+        the − probe, coordinate by coordinate for FDSA. So (0.5, -0.5) adds 1 to every difference.
+    """
+
+    additive_sd: float
+    multiplicative_sd: float
+    law: str
+    degrees_of_freedom: float | None
+    covariance: Array | None
+    offsets: Array | None
+
+    def __init__(
+        self,
+        additive_sd: float = 0.0,
+        multiplicative_sd: float = 0.0,
+        *,
+        law: str = "gaussian",
+        degrees_of_freedom: float | None = None,
+        covariance: ArrayLike | None = None,
+        offsets: ArrayLike | None = None,
+    ):
+        if not isinstance(law, str) or law not in LAWS:
+            raise unknown_name("noise law", law, LAWS)
+        if law == "student-t":
+            degrees_of_freedom = checks.number("degrees_of_freedom", degrees_of_freedom, above=2)
+        elif degrees_of_freedom is not None:
+            raise InputError('degrees_of_freedom belongs to Student\'s t; add law="student-t".')
+        if covariance is not None:
+            covariance = checks.covariance_matrix("The noise's covariance", covariance)
+        self._set(
+            additive_sd=checks.number("additive_sd", additive_sd, at_least=0),
+            multiplicative_sd=checks.number("multiplicative_sd", multiplicative_sd, at_least=0),
+            law=law,
+            degrees_of_freedom=degrees_of_freedom,
+            covariance=covariance,
+            offsets=None if offsets is None else checks.vector("offsets", offsets),
+        )
+        if self.additive_sd and covariance is not None:
+            raise InputError("additive_sd and covariance describe the same noise; give only one.")
+
+    @property
+    def is_additive_and_centred(self) -> bool:
+        """Whether the noise is independent, of mean zero, and the same everywhere."""
+        return not self.multiplicative_sd and (self.offsets is None or not self.offsets.any())
+
+    def additive_covariance(self, dim: int) -> Array:
+        """The covariance of the additive noise on a gradient."""
+        return self.additive_sd**2 * np.eye(dim) if self.covariance is None else self.covariance
+
+    def __str__(self) -> str:
+        parts = [
+            f"additive sd {self.additive_sd:g}" if self.additive_sd else "",
+            "" if self.covariance is None else f"covariance {self.covariance.tolist()}",
+            f"multiplicative sd {self.multiplicative_sd:g}" if self.multiplicative_sd else "",
+        ]
+        law = self.law + (f"({self.degrees_of_freedom:g})" if self.degrees_of_freedom else "")
+        parts = [law, *parts] if any(parts) else []
+        parts += [] if self.offsets is None else [f"offsets {self.offsets.tolist()}"]
+        return ", ".join(filter(None, parts)) or "none"
