@@ -1,0 +1,1 @@
+"""Theorems as SymPy values, and the calculators built on them. Nothing here simulates."""

@@ -1,0 +1,159 @@
+"""A theorem as terminal text, Markdown, LaTeX and plain data."""
+
+import re
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+
+if TYPE_CHECKING:
+    from sa_toolkit.theory.theorem import Theorem
+
+_STATUS = {
+    "published": "As published in",
+    "corrected": "Corrected, with a proof in the handbook, from",
+    "ours": "Our own result, derived in the handbook, in the setting of",
+}
+_TEX_TEXT = {
+    **{character: "\\" + character for character in "&%#_{}"},
+    **{"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\\": r"\textbackslash{}"},
+    **{"<": "$<$", ">": "$>$", "|": "$|$", "–": "--", "−": "$-$", "±": r"$\pm$", "×": r"$\times$"},
+    **{"≤": r"$\le$", "≥": r"$\ge$", "²": "$^2$", "½": "$1/2$", "‖": r"$\|$", "•": r"$_\bullet$"},
+    **{"α": r"$\alpha$", "β": r"$\beta$", "γ": r"$\gamma$", "δ": r"$\delta$", "μ": r"$\mu$"},
+    **{"ε": r"$\varepsilon$", "σ": r"$\sigma$", "Σ": r"$\Sigma$", "χ": r"$\chi$"},
+}
+_PLAIN_MATHS = {
+    **{r"\le": "≤", r"\ge": "≥", r"\preceq": "⪯", r"\succeq": "⪰", r"\to": "→", r"\infty": "∞"},
+    **{r"\|": "‖", r"\pm": "±", r"\nabla": "∇", r"\sum": "Σ", r"\sqrt": "√", r"\top": "T"},
+    **{r"\alpha": "α", r"\beta": "β", r"\gamma": "γ", r"\delta": "δ", r"\mu": "μ", r"\tau": "τ"},
+    **{r"\varepsilon": "ε", r"\sigma": "σ", r"\Sigma": "Σ", r"\lambda": "λ", r"\xi": "ξ"},
+    **{r"\chi": "χ", r"\kappa": "κ", r"\rho": "ρ", r"\eta": "η", r"\in": "∈", r"\bullet": "•"},
+    **dict.fromkeys((r"\left", r"\right", r"\mathrm", r"\operatorname", r"\mathbb", r"\text"), ""),
+    **dict.fromkeys((r"\,", r"\;", r"\quad"), " "),
+}
+
+
+def _tex_prose(prose: str) -> str:
+    """Escape the text between $-delimited formulas."""
+    parts = re.split(r"(\$[^$]*\$)", re.sub(r'"([^"]*)"', r"``\1''", prose))
+    return "".join(
+        part if i % 2 else "".join(_TEX_TEXT.get(c, c) for c in part)
+        for i, part in enumerate(parts)
+    )
+
+
+def _plain_prose(prose: str) -> str:
+    """Prose with its LaTeX made readable on a terminal."""
+    text = re.sub(r"\\t?frac\{([^{}]*)\}\{([^{}]*)\}", r"(\1)/(\2)", prose)
+    text = re.sub(r"\\([A-Za-z]+|.)", lambda m: _PLAIN_MATHS.get(m[0], m[1]), text)
+    text = re.sub(r"\{(\w+)\}", r"\1", text)
+    return text.replace("$", "").replace("{", "(").replace("}", ")")
+
+
+def _relations(theorem: "Theorem") -> list[sp.Basic]:
+    ranges = [relation for variable in theorem.inputs for relation in variable.relations]
+    return ranges + [assumption.relation for assumption in theorem.assumptions]
+
+
+def _source(theorem: "Theorem") -> str:
+    return f"{_STATUS[theorem.status]} {theorem.citation}."
+
+
+def _caveat(theorem: "Theorem") -> list[str]:
+    return [f"False as printed: {theorem.counterexample}"] if theorem.counterexample else []
+
+
+def _assumed(theorem: "Theorem") -> str:
+    relations = ", ".join(f"${sp.latex(relation)}$" for relation in _relations(theorem))
+    return theorem.setting + (f" Assume {relations}." if relations else "")
+
+
+def _formulas(theorem: "Theorem") -> str:
+    lines = (f"{sp.latex(r.symbol)} &= {sp.latex(r.expression)}" for r in theorem.results)
+    return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+
+
+def markdown(theorem: "Theorem") -> str:
+    """For notebooks and the handbook."""
+    legend = "; ".join(
+        f"${sp.latex(part.symbol)}$ (`{part.name}`): {part.meaning}"
+        for part in (*theorem.inputs, *theorem.results)  # type: ignore[attr-defined]
+    )
+    blocks = [
+        f"**{theorem.title}** (`{theorem.name}`). {_source(theorem)}",
+        *(f"> {line}" for line in _caveat(theorem)),
+        _assumed(theorem),
+        *([f"$$\n{_formulas(theorem)}\n$$"] if theorem.results else []),
+        theorem.claim,
+        *([f"Symbols: {legend}."] if legend else []),
+    ]
+    return "\n\n".join(blocks)
+
+
+def latex(theorem: "Theorem") -> str:
+    """For a paper."""
+    legend = "; ".join(f"${sp.latex(v.symbol)}$: {v.meaning}" for v in theorem.inputs)
+    before = [_source(theorem), *_caveat(theorem), _assumed(theorem)]
+    after = [theorem.claim, *([f"Symbols: {legend}."] if legend else [])]
+    return "\n".join(
+        [
+            f"\\paragraph{{{_tex_prose(theorem.title)}.}}",
+            *map(_tex_prose, before),
+            *([f"\\[\n{_formulas(theorem)}\n\\]"] if theorem.results else []),
+            *map(_tex_prose, after),
+        ]
+    )
+
+
+def _in_keywords(theorem: "Theorem", expression: sp.Basic) -> str:
+    """A formula with the keywords of the code in place of the paper's letters."""
+    parts: tuple[Any, ...] = (*theorem.inputs, *theorem.results)
+    names = {
+        p.symbol: sp.MatrixSymbol(p.name, *p.symbol.shape)
+        if p.symbol.is_Matrix
+        else sp.Symbol(p.name)
+        for p in parts
+    }
+    return str(expression.xreplace(names))
+
+
+def text(theorem: "Theorem") -> str:
+    """For a terminal."""
+
+    def fill(prose: str, indent: str = "") -> str:
+        return textwrap.fill(prose, 96, initial_indent=indent, subsequent_indent=indent * 3)
+
+    def entry(part: Any) -> str:
+        return fill(_plain_prose(f"{part.name} [{sp.latex(part.symbol)}]: {part.meaning}"), "  ")
+
+    assumed = ", ".join(_in_keywords(theorem, relation) for relation in _relations(theorem))
+    results = (
+        f"{entry(r)}\n{fill('= ' + _in_keywords(theorem, r.expression), '    ')}"
+        for r in theorem.results
+    )
+    blocks = [
+        f"{theorem.name}: {theorem.title}\n{fill(_source(theorem))}",
+        *(fill(_plain_prose(prose)) for prose in (*_caveat(theorem), theorem.setting)),
+        "\n".join(["Inputs", *map(entry, theorem.inputs)]) if theorem.inputs else "",
+        f"Assumes\n{fill(assumed, '  ')}" if assumed else "",
+        "\n".join(["Results", *results]) if theorem.results else "",
+        fill(_plain_prose(theorem.claim)),
+    ]
+    return "\n\n".join(filter(None, blocks))
+
+
+def data(theorem: "Theorem") -> dict[str, Any]:
+    """For `--json`."""
+    return {
+        "name": theorem.name,
+        "title": theorem.title,
+        "citation": str(theorem.citation),
+        "status": theorem.status,
+        "counterexample": theorem.counterexample,
+        "setting": theorem.setting,
+        "claim": theorem.claim,
+        "inputs": {variable.name: variable.meaning for variable in theorem.inputs},
+        "assumptions": [_in_keywords(theorem, relation) for relation in _relations(theorem)],
+        "results": {r.name: _in_keywords(theorem, r.expression) for r in theorem.results},
+        "latex": latex(theorem),
+    }
