@@ -1,0 +1,1 @@
+"""The `sa-toolkit` command: it parses and prints."""

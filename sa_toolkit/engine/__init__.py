@@ -1,0 +1,1 @@
+"""The compiled Monte Carlo simulator. Nothing here knows a theorem."""

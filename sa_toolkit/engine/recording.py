@@ -1,0 +1,93 @@
+"""What a simulation can record besides its iterates at checkpoints."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sa_toolkit.model import checks
+from sa_toolkit.model.checks import Array
+from sa_toolkit.model.methods import Method
+from sa_toolkit.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """Polyak–Ruppert averaging of the iterates that follow the first `burn_in` updates.
+
+    With `gradient`, the noise-free gradient at those iterates is averaged too.
+    """
+
+    burn_in: int = 0
+    gradient: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "burn_in", checks.integer("burn_in", self.burn_in))
+        object.__setattr__(self, "gradient", bool(self.gradient))
+
+
+class Segment(NamedTuple):
+    """Updates `first` to `first + n - 1` of one block of runs. The last axis is the run.
+
+    The arrays are contiguous, and are overwritten by the next segment. Where a segment ends
+    depends on the dimension, so a monitor's result must not depend on it.
+    """
+
+    first: int
+    x: Array
+    """(n + 1, dim, runs): the iterate before each update, then the one after the last."""
+    estimate: Array
+    """(n, dim, runs): the gradient estimate. Before projection, x' = x - step * estimate."""
+    direction: Array
+    """(n, dim, runs): the perturbation; zero for FDSA and Robbins–Monro."""
+    step: Array
+    """(n, runs)"""
+    width: Array
+    """(n, runs): the probe width that was used; zero for Robbins–Monro."""
+
+
+class Monitor:
+    """Reads every update of every run as it is made, so that paths need not be stored.
+
+    A monitor holds only its settings, since threads share it and executors pickle it. All that
+    changes lives in the state that `begin` makes for each block of runs.
+    """
+
+    def recorded_values(self, dim: int, steps: int) -> int:
+        """About how many numbers `finish` gives per run, for the limit on recorded data."""
+        return dim
+
+    def begin(self, problem: Problem, method: Method, start: Array, steps: int) -> Any:
+        """The state for a block of runs that start at `start`, of shape (dim, runs)."""
+        raise NotImplementedError
+
+    def observe(self, state: Any, segment: Segment) -> None:
+        """Take in the block's next updates."""
+        raise NotImplementedError
+
+    def finish(self, state: Any) -> dict[str, np.ndarray]:
+        """Named arrays whose first axis is the run."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Trace(Monitor):
+    """Keeps every update: `x`, `estimate`, `direction`, `step` and `width`, the run first."""
+
+    def recorded_values(self, dim: int, steps: int) -> int:
+        return (3 * dim + 2) * (steps + 1)
+
+    def begin(self, problem: Problem, method: Method, start: Array, steps: int) -> Any:
+        dim, runs = start.shape
+        x = np.empty((runs, steps + 1, dim))
+        x[:, 0] = start.T
+        vectors = {name: np.empty((runs, steps, dim)) for name in ("estimate", "direction")}
+        return {"x": x, **vectors, **{name: np.empty((runs, steps)) for name in ("step", "width")}}
+
+    def observe(self, state: Any, segment: Segment) -> None:
+        for name, kept in state.items():
+            part = np.moveaxis(getattr(segment, name), -1, 0)
+            kept[:, segment.first - 1 : segment.first - 1 + part.shape[1]] = part
+
+    def finish(self, state: Any) -> dict[str, np.ndarray]:
+        return dict(state)

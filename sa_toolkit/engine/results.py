@@ -1,0 +1,190 @@
+"""A simulation's record, and the statistics that follow from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sa_toolkit.engine.recording import Averaging
+from sa_toolkit.errors import InputError
+from sa_toolkit.files import PathLike
+from sa_toolkit.model import checks
+from sa_toolkit.model.checks import Array
+from sa_toolkit.model.methods import Method
+from sa_toolkit.model.problem import Problem
+
+
+class Estimate(NamedTuple):
+    """A Monte Carlo estimate. The first axis is the checkpoint."""
+
+    value: Array
+    standard_error: Array
+
+
+def mean_of(samples: Array) -> Estimate:
+    """The mean over the first axis. One sample has no standard error: that is NaN."""
+    runs = len(samples)
+    with np.errstate(all="ignore"):
+        mean = samples.mean(axis=0)
+        return Estimate(mean, np.sqrt(((samples - mean) ** 2).sum(axis=0) / (runs * (runs - 1.0))))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """Many runs of a method on a problem, with the settings and the seed that made them.
+
+    Statistics are over all the runs. A run that overflowed is never dropped: it has an infinite
+    error, exceeds every radius, and makes the mean NaN and the variance infinite.
+
+    Attributes
+    ----------
+    start
+        (dim,), or (runs, dim) if the runs start apart.
+    checkpoints
+        How many updates had been made at each checkpoint. The last is `steps`.
+    iterates
+        (runs, checkpoints, dim).
+    averages, gradient_averages
+        Like `iterates`, if `averaging` asked for them; NaN until the burn-in has passed.
+    monitored
+        For each monitor, its named arrays, the run first.
+    """
+
+    problem: Problem
+    method: Method
+    start: Array
+    seed: int
+    checkpoints: np.ndarray
+    iterates: Array
+    averaging: Averaging | None = None
+    averages: Array | None = None
+    gradient_averages: Array | None = None
+    monitored: tuple[dict[str, np.ndarray], ...] = ()
+
+    @property
+    def runs(self) -> int:
+        """The number of runs."""
+        return len(self.iterates)
+
+    @property
+    def steps(self) -> int:
+        """The number of updates in each run."""
+        return int(self.checkpoints[-1])
+
+    @property
+    def measurements(self) -> np.ndarray:
+        """The measurements that one run had taken at each checkpoint."""
+        return self.checkpoints * self.method.measurements_per_step(self.problem.dim)
+
+    @cached_property
+    def final(self) -> Array:
+        """(runs, dim): the iterates after the last update."""
+        return self.iterates[:, -1].copy()
+
+    @property
+    def paths(self) -> Array:
+        """(runs, steps + 1, dim): every iterate from the start on, if they were all kept."""
+        if len(self.checkpoints) != self.steps + 1:
+            raise InputError("Only checkpoints were kept; simulate again with paths=True.")
+        return self.iterates
+
+    @cached_property
+    def overflowed(self) -> int:
+        """The number of runs that left the range of floats, or met NaN."""
+        return int(self.runs - np.isfinite(self.iterates[:, -1]).all(axis=-1).sum())
+
+    @cached_property
+    def overflow_counts(self) -> np.ndarray:
+        """The number of runs that had overflowed by each checkpoint."""
+        return self.runs - np.isfinite(self.iterates).all(axis=-1).sum(axis=0)
+
+    def _squared_distances(self, center: Array) -> Array:
+        total = np.zeros(self.iterates.shape[:2], order="F")
+        with np.errstate(all="ignore"):
+            for i in range(self.problem.dim):
+                total += (self.iterates[..., i] - center[..., i]) ** 2
+        total[np.isnan(total)] = np.inf
+        return total
+
+    @cached_property
+    def squared_errors(self) -> Array:
+        """(runs, checkpoints): each run's squared distance from the minimiser."""
+        return self._squared_distances(self.problem.require_minimizer())
+
+    @cached_property
+    def squared_deviations(self) -> Array:
+        """(runs, checkpoints): squared distances from the mean, scaled to average to `variance`."""
+        with np.errstate(all="ignore"):
+            return self._squared_distances(self.mean.value) * self.runs / (self.runs - 1.0)
+
+    @cached_property
+    def mean(self) -> Estimate:
+        """The mean iterate, of shape (checkpoints, dim)."""
+        return mean_of(self.iterates)
+
+    @cached_property
+    def variance(self) -> Estimate:
+        """The mean squared distance from the mean iterate: the trace of the covariance."""
+        return mean_of(self.squared_deviations)
+
+    @cached_property
+    def squared_error(self) -> Estimate:
+        """The mean squared distance from the minimiser."""
+        return mean_of(self.squared_errors)
+
+    @cached_property
+    def covariance(self) -> Estimate:
+        """The covariance of the iterate, of shape (checkpoints, dim, dim)."""
+        with np.errstate(all="ignore"):
+            centred = self.iterates - self.mean.value
+            second, fourth = (
+                np.einsum("rci,rcj->cij", part, part) / self.runs for part in (centred, centred**2)
+            )
+            spread = np.sqrt(np.maximum(fourth - second**2, 0) / (self.runs - 1.0))
+            return Estimate(second * self.runs / (self.runs - 1.0), spread)
+
+    def quantile(self, probability: float) -> Estimate:
+        """The radius about the minimiser that holds this share of the runs.
+
+        The standard error is half the gap between the order statistics one binomial standard
+        deviation to either side.
+        """
+        share = checks.number("probability", probability, at_least=0, at_most=1)
+        spread = np.sqrt(share * (1 - share) / self.runs)
+        shares = np.clip([share - spread, share, share + spread], 0, 1)
+        low, value, high = np.sqrt(
+            np.quantile(self.squared_errors, shares, axis=0, method="inverted_cdf")
+        )
+        with np.errstate(invalid="ignore"):
+            return Estimate(value, (high - low) / 2)
+
+    def exceedance_counts(self, radius: ArrayLike) -> np.ndarray:
+        """How many runs are further than `radius` (one, or one per checkpoint) from the minimiser."""
+        radii = checks.vector("radius", radius, len(self.checkpoints))
+        checks.number("radius", radii.min(), at_least=0)
+        return (np.sqrt(self.squared_errors) > radii).sum(axis=0)
+
+    def exceedance(self, radius: ArrayLike) -> Estimate:
+        """The share of runs that are further than `radius` from the minimiser."""
+        share = self.exceedance_counts(radius) / self.runs
+        return Estimate(share, np.sqrt(share * (1 - share) / self.runs))
+
+    def save(self, path: PathLike) -> None:
+        """Write everything to one file, which `load_simulation` reads."""
+        from sa_toolkit.engine.storage import save_simulation
+
+        save_simulation(self, path)
+
+    def to_csv(self, path: PathLike, *, per_run: bool = False) -> None:
+        """Write the statistics at each checkpoint or, with `per_run`, every recorded iterate."""
+        from sa_toolkit.engine.storage import export_csv
+
+        export_csv(self, path, per_run=per_run)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Simulation: {self.runs} runs of {self.steps} updates, {self.overflowed} overflowed; "
+            f"{self.method}; seed {self.seed}>"
+        )

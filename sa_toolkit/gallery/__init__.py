@@ -1,0 +1,1 @@
+"""Whole figures: each runs its study and lays out its panels."""

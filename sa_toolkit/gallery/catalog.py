@@ -1,0 +1,79 @@
+"""Makes and saves the gallery's figures, and the figure of a comparison."""
+
+from concurrent.futures import Executor
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from sa_toolkit.discovery import declared
+from sa_toolkit.errors import unknown_name
+from sa_toolkit.files import PathLike, replacing
+from sa_toolkit.gallery.plate import Plate
+from sa_toolkit.model import checks
+from sa_toolkit.plots.checks import draw_check
+from sa_toolkit.plots.style import house_style, panels
+from sa_toolkit.studies.comparison import Comparison
+from sa_toolkit.studies.settings import Settings
+
+_FORMATS = {"pdf": {"CreationDate": None}, "png": {}}  # no date, so that a redraw is identical
+
+
+def plates() -> dict[str, Plate]:
+    """The gallery, by name."""
+    return {plate.name: plate for plate in declared("sa_toolkit.gallery", "PLATES")}
+
+
+def plate(name: str) -> Plate:
+    """The gallery's entry of this name."""
+    known = plates()
+    if not isinstance(name, str) or name not in known:
+        raise unknown_name("figure", name, known)
+    return known[name]
+
+
+def _panel_per_check(comparison: Comparison) -> Figure:
+    drawn = [check for check in comparison.checks if check.at is not None]
+    drawn = [check for check in drawn if check.at is not None and len(check.at) > 1] or drawn
+    columns = 2 if len(drawn) > 1 else 1
+    sheet, all_axes = panels(max(1, -(-len(drawn) // columns)), columns, height=2.1)
+    for axes, check in zip(all_axes, drawn, strict=False):
+        draw_check(axes, check)
+    for axes in all_axes[len(drawn) :]:
+        axes.set_axis_off()
+    if not drawn:
+        sheet.text(0.5, 0.5, "No theorem applies.", horizontalalignment="center")
+    return sheet
+
+
+def figure(
+    subject: str | Comparison,
+    *,
+    runs: int | None = None,
+    steps: int | None = None,
+    rng: checks.Seed = 0,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Figure:
+    """A matplotlib figure in the house style: the gallery's of this name, or a comparison's.
+
+    The keywords are those of `compare`, and matter only for the gallery, whose figures are by
+    default at the papers' sizes.
+    """
+    with house_style():
+        if isinstance(subject, Comparison):
+            special = dict(declared("sa_toolkit.gallery", "STUDY_FIGURES"))
+            own = special.get(subject.name) if subject.data is not None else None
+            return (own or _panel_per_check)(subject)
+        placement = {"threads": threads, "executor": executor, "progress": progress}
+        return plate(subject).make(Settings.chosen(runs, steps, rng, **placement))
+
+
+def save_figure(sheet: Figure, stem: PathLike) -> list[Path]:
+    """Write `stem.pdf`, with its fonts embedded, and `stem.png`. Returns their paths."""
+    paths = [Path(f"{stem}.{extension}") for extension in _FORMATS]
+    with house_style():
+        for path, (extension, metadata) in zip(paths, _FORMATS.items(), strict=True):
+            with replacing(path) as stream:
+                sheet.savefig(stream, format=extension, metadata=metadata)
+    return paths

@@ -1,0 +1,1 @@
+"""One run of a method on a function of the user."""

@@ -1,0 +1,1 @@
+"""Functions that draw a result on given axes. Nothing here computes."""

@@ -1,0 +1,1 @@
+"""Stopping rules and diagnostics that read a path."""

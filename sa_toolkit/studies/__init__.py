@@ -1,0 +1,1 @@
+"""Theory against simulation: tables and verdicts. Nothing here draws."""

@@ -1,0 +1,118 @@
+"""A comparison as text, JSON and CSV."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from tabulate import tabulate
+
+from sa_toolkit import __version__
+from sa_toolkit.files import to_json, write_csv, write_text
+from sa_toolkit.studies.bands import RISK
+from sa_toolkit.studies.verdicts import Check
+
+if TYPE_CHECKING:
+    from sa_toolkit.studies.comparison import Comparison
+
+FORMAT_VERSION = 1
+_SERIES = ("at", "theory", "simulated", "lower", "upper", "exact", "looseness")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    if isinstance(value, float | np.floating):
+        if 1e4 <= abs(value) < 1e6:
+            return f"{value:,.0f}"
+        return "-" if np.isnan(value) else f"{value:.4g}"
+    return "-" if value is None else "".join(c if c.isprintable() else " " for c in str(value))
+
+
+def _table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    worded = [any(isinstance(row[i], str) for row in rows) for i in range(len(columns))]
+    align = ["left" if words else "right" for words in worded] if rows else None
+    cells = [[_cell(value) for value in row] for row in rows]
+    return tabulate(cells, list(columns), disable_numparse=True, colalign=align)
+
+
+def _fill(prose: str, bullet: str = "") -> str:
+    return textwrap.fill(
+        _cell(prose), 100, initial_indent=bullet, subsequent_indent=" " * len(bullet)
+    )
+
+
+def _summary(check: Check) -> list[Any]:
+    series = _series(check)
+    last = [None if series[key] is None else series[key][-1] for key in _SERIES]
+    _, theory, simulated, *_, looseness = last
+    return [check.name, str(check.verdict), theory, simulated, looseness, check.least_looseness]
+
+
+def text(comparison: "Comparison") -> str:
+    """For a terminal."""
+    columns = ("check", "verdict", "theory", "simulated", "ratio", "worst ratio")
+    legend = (
+        "Theory, simulated and their ratio are at the last point; the worst ratio is over all "
+        f"points. Each verdict allows for Monte Carlo error at all its points, at {1 - RISK:.1%}."
+    )
+    sizes = (
+        f"{comparison.runs:,} runs of {comparison.steps:,} steps, seed {comparison.seed}; "
+        f"{comparison.overflowed:,} runs overflowed."
+    )
+    remarks = [f"{check.name}: {check.note}" for check in comparison.checks if check.note]
+    blocks = [
+        f"{_fill(f'{comparison.name}: {comparison.description}')}\n{sizes}",
+        _table(columns, [_summary(check) for check in comparison.checks]),
+        _fill(legend),
+        "\n".join(_fill(remark, "- ") for remark in remarks),
+        *(f"{_fill(t.title)}\n{_table(t.columns, t.rows)}" for t in comparison.tables),
+        *map(_fill, comparison.notes),
+    ]
+    return "\n\n".join(filter(None, blocks))
+
+
+def _series(check: Check) -> dict[str, Any]:
+    band = check.band
+    simulated = (None,) * 3 if band is None else (band.estimate, band.lower, band.upper)
+    values = (check.at, check.theory, *simulated, check.exact, check.looseness)
+    return dict(zip(_SERIES, values, strict=True))
+
+
+def _labels(check: Check) -> dict[str, str]:
+    names = ("name", "verdict", "relation", "quantity", "axis", "note")
+    return {name: str(getattr(check, name)) for name in names}
+
+
+def data(comparison: "Comparison") -> dict[str, Any]:
+    """The content of the JSON file."""
+    fields = ("name", "description", "runs", "steps", "seed", "overflowed", "violated", "notes")
+    return {
+        "format": "sa-toolkit comparison",
+        "version": FORMAT_VERSION,
+        "release": __version__,
+        **{field: getattr(comparison, field) for field in fields},
+        "checks": [{**_labels(check), **_series(check)} for check in comparison.checks],
+        "tables": [vars(table) for table in comparison.tables],
+    }
+
+
+def _rows(check: Check) -> Iterator[list[Any]]:
+    series = _series(check).values()
+    for i in range(1 if check.at is None else len(check.at)):
+        yield [*_labels(check).values(), *(None if s is None else float(s[i]) for s in series)]
+
+
+def save(comparison: "Comparison", folder: Path) -> list[Path]:
+    """Write the JSON and CSV files, named after the study."""
+    stem = comparison.name
+    columns = ("check", "verdict", "relation", "quantity", "axis", "note", *_SERIES)
+    rows = (row for check in comparison.checks for row in _rows(check))
+    return [
+        write_text(folder / f"{stem}.json", to_json(data(comparison))),
+        write_csv(folder / f"{stem}.csv", columns, rows),
+        *(write_csv(folder / f"{stem}-{t.name}.csv", t.columns, t.rows) for t in comparison.tables),
+    ]

@@ -1,0 +1,64 @@
+"""How large a study is, and where it runs."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sa_toolkit.engine.results import Simulation
+from sa_toolkit.engine.simulator import run_cases
+from sa_toolkit.model import checks, limits
+from sa_toolkit.model.methods import Method
+from sa_toolkit.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the user chose for a study or a figure. A size of 0 leaves the choice to the study."""
+
+    runs: int = 0
+    steps: int = 0
+    seed: int = 0
+    threads: int | None = None
+    executor: Executor | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def chosen(cls, runs: Any, steps: Any, rng: Any, **placement: Any) -> "Settings":
+        """From a user's arguments, where None leaves a size to the study."""
+        most = limits.STEPS
+        return cls(
+            0 if runs is None else checks.integer("runs", runs, at_least=2, at_most=most),
+            0 if steps is None else checks.integer("steps", steps, at_least=1, at_most=most),
+            checks.seed(rng),
+            **placement,
+        )
+
+    def sized(self, *, runs: int, steps: int) -> "Settings":
+        """With the study's own sizes wherever the user chose none."""
+        return replace(self, runs=self.runs or runs, steps=self.steps or steps)
+
+    def stream(self, index: int) -> "Settings":
+        """With a seed that is independent of this one and of the other streams'."""
+        words = np.random.SeedSequence(self.seed, spawn_key=(index,)).generate_state(1, np.uint64)
+        return replace(self, seed=int(words[0]))
+
+    def sweep(
+        self, cases: Sequence[tuple[Problem, Method]], x0: ArrayLike, **options: Any
+    ) -> list[Simulation]:
+        """A simulation per case, all on the same random numbers. `options` are `simulate`'s.
+
+        No warning is given for overflow: a study reports it in its result.
+        """
+        placement = {"threads": self.threads, "executor": self.executor, "progress": self.progress}
+        sizes = {"runs": self.runs, "steps": self.steps, "rng": self.seed}
+        return run_cases(cases, x0, **{**placement, **sizes, **options})
+
+    def simulate(
+        self, problem: Problem, method: Method, x0: ArrayLike, **options: Any
+    ) -> Simulation:
+        """As `sweep`, for one case."""
+        return self.sweep([(problem, method)], x0, **options)[0]
