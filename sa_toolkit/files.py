@@ -1,7 +1,7 @@
 """Writing files safely: whole or not at all, and with users' text kept as text."""
 
+import codecs
 import csv
-import io
 import json
 import math
 import os
@@ -72,8 +72,8 @@ def _cell(value: Any) -> Any:
 
 def write_csv(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> Path:
     """Write a table atomically, with numbers at full precision."""
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(_cell, columns))
-    writer.writerows(map(_cell, row) for row in rows)
-    return write_text(path, text.getvalue())
+    with replacing(path) as stream:
+        writer = csv.writer(codecs.getwriter("utf-8")(stream))
+        writer.writerow(map(_cell, columns))
+        writer.writerows(map(_cell, row) for row in rows)
+    return Path(path)

@@ -161,7 +161,7 @@ class Simulation:
             return Estimate(value, (high - low) / 2)
 
     def exceedance_counts(self, radius: ArrayLike) -> np.ndarray:
-        """How many runs are further than `radius` (one, or one per checkpoint) from the minimiser."""
+        """The runs further than `radius` (one, or one per checkpoint) from the minimiser."""
         radii = checks.vector("radius", radius, len(self.checkpoints))
         checks.number("radius", radii.min(), at_least=0)
         return (np.sqrt(self.squared_errors) > radii).sum(axis=0)

@@ -1,4 +1,4 @@
-"""The exact mean and second moment of SPSA and FDSA on a quadratic: the simulator's ground truth."""
+"""Exact moments of SPSA and FDSA on a quadratic: the simulator's ground truth."""
 
 from dataclasses import dataclass
 

@@ -4,7 +4,6 @@ Its numbers, its checks, its LaTeX, its notebook display and its formulas in the
 from the same SymPy expressions.
 """
 
-import math
 import numbers
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -129,7 +128,7 @@ def exact_ceiling(value: sp.Expr) -> int:
     if not value.is_Rational:
         digits = 60 + max(0, int(sp.log(abs(value.evalf(20)) + 1, 10).evalf(20)))
         value = value.evalf(digits)
-    return int(math.ceil(value))
+    return int(sp.ceiling(value))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -163,8 +162,8 @@ class Theorem:
 
     def __call__(self, **inputs: Any) -> Evaluation:
         """Every result, once all the assumptions have been checked."""
-        if self.counterexample:
-            warnings.warn(self._caveat(), CounterexampleWarning, stacklevel=2)
+        if self.caveat:
+            warnings.warn(self.caveat, CounterexampleWarning, stacklevel=2)
         return self.evaluate(**inputs)
 
     def evaluate(self, **inputs: Any) -> Evaluation:
@@ -180,24 +179,24 @@ class Theorem:
                     f"{self.name} has no finite {name} at these inputs; use less extreme ones."
                 )
         plain = {name: float(v) if v.ndim == 0 else v for name, v in results.items()}
-        return Evaluation(plain, self.counterexample and self._caveat())
+        return Evaluation(plain, self.caveat)
 
     def where_valid(self, **inputs: Any) -> Evaluation:
         """Every result over a grid, with NaN wherever an assumption fails."""
         values = self._values(inputs)
         valid = np.all(np.broadcast_arrays(True, *self._met(values)), axis=0)
         results = {r.name: np.where(valid, values[r.name], np.nan) for r in self.results}
-        return Evaluation(results, self.counterexample and self._caveat())
+        return Evaluation(results, self.caveat)
 
     def exact(self, **inputs: Any) -> Evaluation:
         """Every result as an exact SymPy number, for scalar inputs."""
         if any(value.ndim for value in self._values(inputs).values()):
             raise InputError("Exact evaluation takes single numbers; call the theorem for arrays.")
-        caveat = self(**inputs).caveat
+        self(**inputs)  # for its checks and its warning
         known = {v.symbol: exact_number(inputs.get(v.name, v.default)) for v in self.inputs}
         for result in self.results:
             known[result.symbol] = result.expression.xreplace(known)
-        return Evaluation({r.name: known[r.symbol] for r in self.results}, caveat)
+        return Evaluation({r.name: known[r.symbol] for r in self.results}, self.caveat)
 
     def expression(self, name: str) -> sp.Basic:
         """One result in terms of the inputs alone."""
@@ -278,8 +277,10 @@ class Theorem:
             f"{self.name} assumes {relation}, but {quoted}; {assumption.remedy.format(**there)}."
         )
 
-    def _caveat(self) -> str:
-        return f"{self.name} is false as printed: {self.counterexample}"
+    @property
+    def caveat(self) -> str | None:
+        """What must be said wherever a false published statement is evaluated."""
+        return self.counterexample and f"{self.name} is false as printed: {self.counterexample}"
 
     def latex(self) -> str:
         """The theorem as a LaTeX fragment that needs only amsmath and amssymb."""
