@@ -1,0 +1,99 @@
+"""The figures for Wang and Chong's sample-path conditions."""
+
+from collections.abc import Mapping
+
+from matplotlib.figure import Figure
+
+from sa_toolkit.gallery.plate import Plate
+from sa_toolkit.plots import style
+from sa_toolkit.plots.sample_paths import draw_curves, draw_descents
+from sa_toolkit.studies.comparison import Comparison
+from sa_toolkit.studies.sample_path_conditions import USUAL, case_evidence
+from sa_toolkit.studies.sample_path_evidence import Evidence
+from sa_toolkit.studies.sample_path_recursions import compare_recursions
+from sa_toolkit.studies.settings import Settings
+from sa_toolkit.theory.citations import WANG_CHONG
+
+_CONTRASTS = (
+    ("noise", (USUAL, "narrow widths")),
+    ("noise", ("biased SPSA", "biased gradient")),
+    ("direction error", ("correlation ½", "correlation 1")),
+)
+
+
+def _contrasts(found: Mapping[str, Evidence]) -> Figure:
+    sheet, axes = style.panels(len(_CONTRASTS), 3, height=1.85, sharex=True)
+    for row, (term, names) in enumerate(_CONTRASTS):
+        left, middle, right = axes[3 * row : 3 * row + 3]
+        middle.sharey(left)
+        for own, name in zip((left, middle), names, strict=True):
+            draw_curves(own, found[name].terms[term].statistics)
+            own.set_title(f"{name}: {found[name].terms[term].reading}")
+        left.set_ylabel(f"statistics of the {term}")
+        draw_curves(right, {name: found[name].distance for name in names}, first_style=2)
+        right.set_ylabel(r"$\|x_n - x^*\|$")
+        right.legend(loc="lower left")
+    axes[2].set_title("does the iteration converge?")
+    for own in axes[-3:]:
+        own.set_xlabel("update $n$")
+    sheet.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    return sheet
+
+
+def _conditions(settings: Settings) -> Figure:
+    names = (name for _, pair in _CONTRASTS for name in pair)
+    return _contrasts({name: case_evidence(name, settings) for name in names})
+
+
+def _split(settings: Settings) -> Figure:
+    found = case_evidence(USUAL, settings)
+    sheet, (sizes, averages) = style.panels(1, 2, sharey=True)
+    draw_curves(sizes, {name: term.size for name, term in found.terms.items()})
+    draw_curves(averages, {name: term.statistics["C5"] for name, term in found.terms.items()})
+    draw_curves(averages, {"distance from the minimiser": found.distance}, len(found.terms))
+    sizes.set(title="the terms of one estimate", xlabel="update $n$", ylabel="root mean square")
+    averages.set(title="their averages (C5)", xlabel="update $n$")
+    sheet.legend(*averages.get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return sheet
+
+
+def _recursions(comparison: Comparison) -> Figure:
+    sheet, axes = style.panels(1, len(comparison.data))
+    for own, (spectrum, descents) in zip(axes, comparison.data.items(), strict=True):
+        draw_descents(own, descents)
+        own.set_title(spectrum)
+    axes[0].legend()
+    return sheet
+
+
+PLATES = (
+    Plate(
+        "sample-path-conditions",
+        WANG_CHONG,
+        "Conditions C1 to C5 on errors that meet them (left) and that do not (middle), beside the "
+        "distance from the minimiser (right). Top: SPSA's noise, at the usual widths and at widths "
+        "that keep a/c² constant. Middle: a constant bias, which SPSA's random signs average out "
+        "and Robbins–Monro keeps. Bottom: directions whose entries are correlated. Root mean "
+        "squares over 32 runs; a finite path is evidence, not proof.",
+        _conditions,
+    ),
+    Plate(
+        "sample-path-split",
+        WANG_CHONG,
+        "SPSA's estimate split into direction error, noise and bias. The noise grows as the width "
+        "shrinks, yet its average falls (Theorem 2); the bias vanishes by itself (Lemma 3).",
+        _split,
+    ),
+    Plate(
+        "sample-path-recursions",
+        WANG_CHONG,
+        "Recursions (9), (10) and (14) at equal measurements in 8 dimensions, each at its best "
+        "constant step: exact (lines) and simulated (markers). The full gradient wins when the "
+        "curvatures are even, and one direction per update when a single one is stiff.",
+        lambda settings: _recursions(compare_recursions(settings)),
+    ),
+)
+STUDY_FIGURES = (
+    ("sample-path-conditions", lambda comparison: _contrasts(comparison.data)),
+    ("sample-path-recursions", _recursions),
+)

@@ -1,0 +1,186 @@
+"""Decides, in symbols, the conditions that convergence theorems put on steps and widths."""
+
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from sa_toolkit.errors import InputError, shown
+from sa_toolkit.model.expression_reader import coordinates
+from sa_toolkit.model.expressions import adopt, on_arrays
+from sa_toolkit.model.gains import PowerGain, TabulatedGain, as_gain
+from sa_toolkit.model.widths import DistanceWidth, ValueWidth
+from sa_toolkit.theory.requirements import Requirement, Requirements
+from sa_toolkit.theory.theorem import exact_number
+
+k = sp.Symbol("k", positive=True)
+_Answer = tuple[bool | None, str]
+_UNDECIDED: _Answer = (None, "SymPy finds no limit that settles it")
+_TABLE: _Answer = (None, "a finite table says nothing of a limit; give a formula")
+
+
+def _fraction(value: Any) -> sp.Rational:
+    """The fraction that a float stands for, so that an exponent on a boundary stays on it."""
+    simple = Fraction(float(value)).limit_denominator(1000)
+    return exact_number(simple if float(simple) == float(value) else value)
+
+
+def _formula(name: str, gain: Any) -> sp.Expr | None:
+    """The gain in `k`, or None for a table."""
+    if isinstance(gain, DistanceWidth | ValueWidth):
+        gain = gain.gain
+    if isinstance(gain, str | sp.Expr):
+        return _adopted(name, gain)
+    gain = as_gain(name, gain)
+    if isinstance(gain, TabulatedGain):
+        return None
+    power = _fraction(gain.scale) * (k + _fraction(gain.offset)) ** -_fraction(gain.exponent)
+    return power if gain.cap is None else sp.Min(_fraction(gain.cap), power, evaluate=False)
+
+
+def _adopted(name: str, gain: str | sp.Expr) -> sp.Expr:
+    names = ["k"] if isinstance(gain, str) else [str(s) for s in gain.free_symbols] or ["k"]
+    if len(names) > 1:
+        raise InputError(f"{name} has the symbols {sorted(names)}; leave only the update's index.")
+    expression = adopt(gain, 1, names)
+    early = np.arange(1.0, 101.0)
+    values = on_arrays([expression], 1)(early[:, None])[:, 0]
+    # A zero after the first update is taken for underflow.
+    if (bad := ~np.isfinite(values) | (values < 0) | (values[0] == 0)).any():
+        raise InputError(
+            f"{name} {shown(gain)} is {values[bad][0]:g} at k = {early[bad][0]:g}; "
+            "give a gain that is positive and finite from k = 1 on."
+        )
+    exact = {number: _fraction(number) for number in expression.atoms(sp.Float)}
+    return expression.xreplace({**exact, coordinates(1)[0]: k})
+
+
+def _limit(expression: sp.Expr) -> sp.Expr | None:
+    """The limit as k grows, if SymPy finds one."""
+    try:
+        found = sp.limit(expression, k, sp.oo)
+    except (NotImplementedError, ValueError, TypeError, RecursionError, sp.PoleError):
+        return None
+    settled = found.is_number and found.is_extended_real and not found.has(sp.AccumBounds, sp.Limit)
+    return found if settled else None
+
+
+def _eventually(gain: sp.Expr) -> sp.Expr:
+    """The gain for large k: each Min or Max of two is replaced by the side that wins."""
+
+    def winner(node: sp.Expr) -> sp.Expr:
+        first, second = node.args
+        gap = _limit(first - second)
+        if gap is None or gap == 0:
+            return node
+        return first if bool(gap > 0) == isinstance(node, sp.Max) else second
+
+    return gain.replace(lambda n: isinstance(n, sp.Min | sp.Max) and len(n.args) == 2, winner)
+
+
+def _order(term: sp.Expr, scale: sp.Expr = k) -> sp.Expr | None:
+    """The p for which the term is `scale**(-p + o(1))`."""
+    return _limit(-sp.expand_log(sp.log(term), force=True) / sp.log(scale))
+
+
+def _vanishes(term: sp.Expr) -> _Answer:
+    found = _limit(term)
+    return _UNDECIDED if found is None else (found == 0, f"the limit is {_text(found)}")
+
+
+def _text(number: sp.Expr) -> str:
+    return f"{float(number):.6g}".replace("inf", "∞")
+
+
+def _summable(term: sp.Expr) -> _Answer:
+    """By comparison with 1/k^p, then with 1/(k log^p k), then with 1/(k log k (log log k)^p)."""
+    scale = k
+    for label in ("k", "log k, after 1/k", "log log k, after 1/(k log k)"):
+        order = _order(term, scale)
+        if order is None:
+            break
+        if order != 1:
+            return bool(order > 1), f"terms of order {_text(-order)} in {label}"
+        term, scale = term * scale, sp.log(scale)
+        if (rest := _limit(term)) is not None and rest > 0:
+            return False, f"terms of order -1 in {label}"
+    return _UNDECIDED
+
+
+def _diverges(step: sp.Expr) -> _Answer:
+    summable, reason = _summable(step)
+    return None if summable is None else not summable, reason
+
+
+def _some_power_summable(step: sp.Expr) -> _Answer:
+    order = _order(step)
+    if order is None:
+        return _UNDECIDED
+    if order > 0:
+        return True, f"any q above {_text(sp.Max(1, 1 / order))} will do"
+    return False, "the step falls more slowly than every power of k"
+
+
+def _capped_power(step: sp.Expr) -> _Answer:
+    varying = [part for part in step.args if part.has(k)] if isinstance(step, sp.Min) else [step]
+    order = _order(_eventually(step))
+    if order is None:
+        return _UNDECIDED
+    if not sp.S.Half < order < 1:
+        return False, f"ρ would be {_text(order)}"
+    if varying != [k**-order]:
+        return False, f"ρ = {_text(order)} is in range, but the step is not k^-ρ itself"
+    return True, f"ρ = {_text(order)}"
+
+
+def _tail(gain: Any, formula: sp.Expr | None) -> sp.Expr | None:
+    """What decides the limits. A power gain's offset never does, and only slows SymPy down."""
+    if isinstance(gain, PowerGain) and not gain.is_constant:
+        return _fraction(gain.scale) * k ** -_fraction(gain.exponent)
+    return None if formula is None else _eventually(formula)
+
+
+def gain_conditions(step: Any, width: Any = None) -> Requirements:
+    """Decide the usual conditions on the step `a` and, if it is given, the width `c`.
+
+    Parameters
+    ----------
+    step, width
+        A `PowerGain`, a number, text in `k` such as "1/(k*log(k + 1))", or a SymPy expression in
+        one symbol. Of an active width, the factor that depends on `k` is judged.
+
+    Returns
+    -------
+    Requirements
+        `step_vanishes`, `step_sum_diverges`, `step_squares_summable`, `step_power_summable`,
+        `step_beats_logarithm` and `capped_power_step`; with a width also `width_vanishes`,
+        `noise_summable` and `noise_beats_logarithm`. No theorem needs all of them.
+    """
+    whole = _formula("step", step)
+    a = _tail(step, whole)
+
+    def decide(name: str, statement: str, test: Callable[[Any], _Answer], on: Any) -> Requirement:
+        return Requirement(name, statement, *(_TABLE if on is None else test(on)))
+
+    def beats_logarithm(term: sp.Expr) -> _Answer:
+        return _vanishes(term * sp.log(k))
+
+    found = [
+        decide("step_vanishes", "a → 0", _vanishes, a),
+        decide("step_sum_diverges", "Σ a = ∞", _diverges, a),
+        decide("step_squares_summable", "Σ a² < ∞", lambda a: _summable(a**2), a),
+        decide("step_power_summable", "Σ a^q < ∞ for some q > 1", _some_power_summable, a),
+        decide("step_beats_logarithm", "a log k → 0", beats_logarithm, a),
+        decide("capped_power_step", "a = min(a₀, k^-ρ), ½ < ρ < 1", _capped_power, whole),
+    ]
+    if width is not None:
+        c = _tail(width, _formula("width", width))
+        ratio = None if a is None or c is None else a / c**2
+        found += [
+            decide("width_vanishes", "c → 0", _vanishes, c),
+            decide("noise_summable", "Σ a²/c² < ∞", lambda ratio: _summable(a * ratio), ratio),
+            decide("noise_beats_logarithm", "(a/c²) log k → 0", beats_logarithm, ratio),
+        ]
+    return Requirements(*found)
