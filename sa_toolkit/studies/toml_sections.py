@@ -1,0 +1,224 @@
+"""Reads TOML as people save it: in any Unicode encoding, with any line ends, keys in any case."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from sa_toolkit.errors import InputError, shown, unknown_name
+from sa_toolkit.model import limits
+from sa_toolkit.model.expression_reader import read_expression
+
+_MARKS = (
+    *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
+    *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
+)
+_SPELLINGS = {"minimiser": "minimizer", "centre": "center"}
+# TOML's reader takes quadratic time and memory in the parts of a dotted key.
+_ENDLESS_KEY = re.compile(
+    r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){64}"""
+)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[.,' \xa0\u202f]\d{3})+")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_HINTS = (
+    ("[“”‘’„]", 'use straight quotes, as in "spsa"'),
+    ("[\xa0\u200b\u202f\ufeff]", "replace its invisible or non-breaking space with a plain one"),
+    (r"=\s*[+-]?\d+,\d", "write decimals with a point and no separators, as in 1000.5"),
+    (r"=\s*[+-]?[\d.]+\s*/", 'put a fraction in quotes, as in "1/6"'),
+    (r"[=\[,]\s*[+-]?\.\d", "put a digit before the point, as in 0.5"),
+    (r"=\s*[A-Za-z(]", "put text in quotes"),
+)
+
+
+class _Written(float):
+    """A float that remembers how it was written: 10.000 may be ten or ten thousand."""
+
+    text: str
+
+    @classmethod
+    def read(cls, text: str) -> "_Written":
+        number = cls(text)
+        number.text = text
+        return number
+
+
+def _decoded(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and 0 in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        # Bytes of a legacy code page do no harm in comments. In values they are refused later.
+        text = content.decode(encoding) if encoding else content.decode(errors="surrogateescape")
+    except UnicodeDecodeError:
+        raise InputError(f"It is not valid {str(encoding).upper()}; save it as UTF-8.") from None
+    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff"))
+
+
+def _syntax_error(error: Exception, text: str) -> InputError:
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    hint = next((h for pattern, h in _HINTS if re.search(pattern, line[:500])), "correct that line")
+    cause = str(error) if len(str(error)) < 200 else "a key is given twice"
+    return InputError(f"It is not valid TOML: {cause}, in {shown(line.strip())}; {hint}.")
+
+
+def parse(content: bytes) -> dict[str, Any]:
+    """The tables of a TOML document."""
+    if len(content) > limits.STUDY_FILE_BYTES:
+        raise InputError(
+            f"It is larger than {limits.STUDY_FILE_BYTES // 2**20} MiB; "
+            "use the Python interface for a problem of that size."
+        )
+    text = _decoded(content)
+    if _ENDLESS_KEY.search(text):
+        raise InputError("It has a key with dozens of dotted parts; no key needs more than four.")
+    try:
+        return tomllib.loads(text, parse_float=_Written.read)
+    except tomllib.TOMLDecodeError as error:
+        raise _syntax_error(error, text) from None
+    except RecursionError:
+        raise InputError("Its brackets are nested too deeply; a matrix needs only two.") from None
+    except ValueError:
+        raise InputError("It holds a number with thousands of digits; shorten that.") from None
+
+
+def load(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file. No more of it is read than the limit allows."""
+    try:
+        with path.open("rb") as stream:
+            content = stream.read(limits.STUDY_FILE_BYTES + 1)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"It cannot be read ({cause}); check the path.") from None
+    return parse(content)
+
+
+def folded(name: str) -> str:
+    """A key or a name without its case, and with _ for each run of spaces or dashes."""
+    plain = re.sub(r"[\s_–-]+", "_", name.strip().casefold())
+    return _SPELLINGS.get(plain, plain)
+
+
+def _number(value: Any, depth: int = 2) -> Any:
+    """A number, or lists of them. Text may hold a constant such as "1/6"."""
+    if isinstance(value, list) and depth:
+        return [_number(item, depth - 1) for item in value]
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value) if isinstance(value, float) else value
+    if isinstance(value, str):
+        if re.fullmatch(r"[\s+-]*\d[\d.]*(?:[,' \xa0\u202f][\d.]++)++\s*", value):
+            raise InputError(
+                f"{shown(value)} is ambiguous; write decimals with a point and no separators, "
+                "and lists in brackets."
+            )
+        try:
+            return float(read_expression(value, 0))
+        except InputError:
+            pass
+    raise InputError(f'{shown(value)} is not a number; write one such as 0.5, 1e-3 or "1/6".')
+
+
+class Section:
+    """A table whose keys are folded. Errors name the key, as in `method.step.scale`."""
+
+    def __init__(self, table: Any, path: str = ""):
+        self.path = path
+        if not isinstance(table, dict):
+            raise InputError(f"{path} must be a table, as in [{path}], not {shown(table)}.")
+        self._written: dict[str, str] = {}
+        for key in table:
+            if (earlier := self._written.setdefault(folded(key), key)) != key:
+                raise InputError(
+                    f"The keys {shown(earlier)} and {shown(key)} {self._place} are the same key; "
+                    "keep one of them."
+                )
+        self._table = {name: table[key] for name, key in self._written.items()}
+
+    @property
+    def _place(self) -> str:
+        return f"in [{self.path}]" if self.path else "at the top"
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._table
+
+    def _full(self, key: str) -> str:
+        return f"{self.path}.{key}".strip(".")
+
+    def allow(self, known: Collection[str], homes: dict[str, str] | None = None) -> None:
+        """Refuse any other key. `homes` says in which table a misplaced key belongs."""
+        for name, key in self._written.items():
+            if name in known:
+                continue
+            if homes and name in homes:
+                raise InputError(f"The key {shown(key)} is {self._place}; move it {homes[name]}.")
+            raise unknown_name(f"key {self._place} named", key, known)
+
+    def require(self, *keys: str) -> None:
+        """Refuse the table if one of these keys is missing."""
+        for key in keys:
+            if key not in self:
+                raise InputError(f"{self._full(key)} is missing; add it {self._place}.")
+
+    @contextmanager
+    def blaming(self, key: str = "") -> Iterator[None]:
+        """Put the name of this key, or of the table, before any error about its value."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self._full(key)}: {error}") from None
+
+    def raw(self, key: str) -> Any:
+        """The value as TOML gave it, or None."""
+        return self._table.get(key)
+
+    def section(self, key: str) -> "Section":
+        """A table within this one. One that is missing is empty."""
+        return Section(self._table.get(key, {}), self._full(key))
+
+    def numbers(self, *keys: str) -> dict[str, Any]:
+        """Those of these keys that are present, each as a number or as lists of numbers."""
+        found = {}
+        for key in filter(self.__contains__, keys):
+            with self.blaming(key):
+                found[key] = _number(self._table[key])
+        return found
+
+    def count(self, key: str) -> Any:
+        """A number that ought to be whole, or None."""
+        value = self.raw(key)
+        written = value if isinstance(value, str) else getattr(value, "text", "")
+        if _GROUPED.fullmatch(written.strip()):
+            raise InputError(
+                f"{self._full(key)}: {shown(written)} is ambiguous; "
+                "write a whole number with no separators but _, as in 10_000."
+            )
+        if re.fullmatch(r"\s*[0-9]{1,100}\s*", written):  # a long seed would not survive as a float
+            return int(written)
+        return self.numbers(key).get(key)
+
+    def text(self, key: str, default: str = "") -> str:
+        """One piece of text."""
+        return self._text(key, self._table.get(key, default))
+
+    def texts(self, key: str) -> list[str]:
+        """A list of pieces of text. A single one is a list of one."""
+        value = self._table[key]
+        return [self._text(key, item) for item in (value if isinstance(value, list) else [value])]
+
+    def _text(self, key: str, value: Any) -> str:
+        if not isinstance(value, str):
+            raise InputError(f"{self._full(key)} must be text in quotes, not {shown(value)}.")
+        if _UNDECODED.search(value):
+            raise InputError(f"{self._full(key)} is in an unknown encoding; save as UTF-8.")
+        return value.strip()
+
+    def choice(self, key: str, names: Collection[str], default: str = "") -> str:
+        """One of these names, in any case."""
+        written = self.text(key, default)
+        for name in names:
+            if folded(name).replace("_", "") == folded(written).replace("_", ""):
+                return name
+        raise unknown_name(self._full(key), written, names)
