@@ -42,9 +42,9 @@ def _addresses(case: Case) -> list[int]:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Lane i is run `run_of[i]` of `cases[case_of[i]]`, from `start` or its row i. It can be pickled.
+    """Lane i is run `run_of[i]` of `cases[case_of[i]]`, from `start` or its row i.
 
-    The cases are all of one kind. With monitors, each block holds a single case.
+    The cases are all of one kind; with monitors there is only one. A batch can be pickled.
     """
 
     cases: list[Case]

@@ -31,6 +31,16 @@ def mean_of(samples: Array) -> Estimate:
         return Estimate(mean, np.sqrt(((samples - mean) ** 2).sum(axis=0) / (runs * (runs - 1.0))))
 
 
+def covariance_of(samples: Array) -> Estimate:
+    """The covariance at each checkpoint, of samples of shape (runs, checkpoints, dim)."""
+    runs = len(samples)
+    with np.errstate(all="ignore"):
+        centred = (samples - samples.mean(axis=0)).transpose(1, 2, 0)
+        second, fourth = (part @ part.transpose(0, 2, 1) / runs for part in (centred, centred**2))
+        spread = np.sqrt(np.maximum(fourth - second**2, 0) / (runs - 1.0))
+        return Estimate(second * runs / (runs - 1.0), spread)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
     """Many runs of a method on a problem, with the settings and the seed that made them.
@@ -137,13 +147,7 @@ class Simulation:
     @cached_property
     def covariance(self) -> Estimate:
         """The covariance of the iterate, of shape (checkpoints, dim, dim)."""
-        with np.errstate(all="ignore"):
-            centred = self.iterates - self.mean.value
-            second, fourth = (
-                np.einsum("rci,rcj->cij", part, part) / self.runs for part in (centred, centred**2)
-            )
-            spread = np.sqrt(np.maximum(fourth - second**2, 0) / (self.runs - 1.0))
-            return Estimate(second * self.runs / (self.runs - 1.0), spread)
+        return covariance_of(self.iterates)
 
     def quantile(self, probability: float) -> Estimate:
         """The radius about the minimiser that holds this share of the runs.

@@ -41,7 +41,8 @@ class PowerGain(Value):
 
     def __str__(self) -> str:
         base = f"(k + {self.offset:g})" if self.offset else "k"
-        text = f"{self.scale:g}" + ("" if self.is_constant else f"/{base}^{self.exponent:g}")
+        text = f"{self.scale:g}" + ("" if self.is_constant else f"/{base}^{self.exponent:.4g}")
+        text = text.removesuffix("^1")
         return text if self.cap is None else f"min({self.cap:g}, {text})"
 
 

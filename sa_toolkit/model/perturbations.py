@@ -20,6 +20,9 @@ class Perturbation(Value):
         """Why SPSA cannot divide by these directions, or None if it can."""
         return "its entries come arbitrarily close to zero, so 1/d has no finite mean"
 
+    def __str__(self) -> str:
+        return shown(self)
+
     def second_moment(self, dim: int) -> Array:
         """The long-run mean of `d dᵀ`."""
         raise NotImplementedError
