@@ -1,0 +1,118 @@
+"""Hutchison and Spall's three figures, and the surrogate against simulation."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from sa_toolkit.gallery.plate import Plate
+from sa_toolkit.plots import style
+from sa_toolkit.plots.checks import draw_check
+from sa_toolkit.plots.stopping_rules import draw_regions, draw_stop_times
+from sa_toolkit.studies import robbins_monro_example as example
+from sa_toolkit.studies.robbins_monro_example import REPORTED, SCALE, TOLERANCES
+from sa_toolkit.studies.settings import Settings
+from sa_toolkit.theory.citations import HUTCHISON_SPALL
+
+_FAMILIES = {
+    "small volume": ("Yin, start", "Glynn–Whitt, start", "Yin, optimum"),
+    "spectral": ("spectral, start", "spectral, optimum", "spectral, estimated"),
+}
+_SWEPT = ("Yin, start", "spectral, start", "spectral, optimum")
+_EXPONENTS = (0, 0.125, 0.25, 0.375, 0.5, 0.75, 1)
+
+
+def _one_exponent(exponent: float, settings: Settings) -> Figure:
+    settings = example.sized(settings)
+    run = example.trial(exponent, settings, [name for row in _FAMILIES.values() for name in row])
+    snapshot = example.snapshot(run, settings)
+    sheet = Figure((style.PAGE, 3.7), layout="constrained")
+    left, *columns = sheet.subfigures(1, 3, width_ratios=(1.25, 1, 1))
+    regions = left.subplots()
+    draw_regions(regions, snapshot)
+    regions.set_title(f"(a) 95% regions after {snapshot.updates} updates")
+    left.legend(loc="outside lower center", ncols=2)
+    for column, letter, (family, names) in zip(columns, "bc", _FAMILIES.items(), strict=True):
+        rows = column.subplots(2, sharex=True)
+        for axes, tolerance in zip(rows, TOLERANCES, strict=True):
+            draw_stop_times(axes, {name: run.of(tolerance, name) for name in names}, settings.steps)
+            axes.set(title=rf"({letter}) {family}, $\delta = {tolerance:g}$", ylabel="% of runs")
+        rows[-1].set_xlabel("updates at the stop")
+        column.legend(*rows[0].get_legend_handles_labels(), loc="outside lower center")
+    return sheet
+
+
+def _against_exponent(settings: Settings) -> Figure:
+    settings = example.sized(settings)
+    runs = [example.trial(exponent, settings, _SWEPT) for exponent in _EXPONENTS]
+    sheet, flat = style.panels(3, 2, height=1.6, sharex=True, sharey="row", height_ratios=(2, 1, 1))
+    for column, tolerance in enumerate(TOLERANCES):
+        times, stopped, near = flat[column::2]
+        for i, name in enumerate(_SWEPT):
+            found, look = [run.of(tolerance, name) for run in runs], style.series(i, markers=True)
+            times.plot(_EXPONENTS, [stops.mean_time for stops in found], label=name, **look)
+            stopped.plot(_EXPONENTS, [100 * stops.stopped.mean() for stops in found], **look)
+            near.plot(_EXPONENTS, [100 * stops.share_within(tolerance) for stops in found], **look)
+        times.set(title=rf"$\delta = {tolerance:g}$", yscale="log")
+        stopped.set_ylim(-8, 108)
+        near.set(ylim=(-8, 108), xlabel=rf"exponent $\beta$ of the step ${SCALE:g}/k^\beta$")
+    paper = np.array(list(REPORTED.values())).T
+    for reported, family, marker in zip(paper, _FAMILIES, "+x", strict=True):
+        look = {"color": style.BLACK, "markersize": 6, "label": f"paper, {family}"}
+        flat[0].plot(list(REPORTED), reported, marker, **look)
+    labels = (
+        "mean stop of the stopped runs",
+        "% of runs\nthat stop",
+        "% of those\nwithin $\\delta$",
+    )
+    for axes, label in zip(flat[::2], labels, strict=True):
+        axes.set_ylabel(label)
+    sheet.legend(*flat[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    return sheet
+
+
+def _surrogate(settings: Settings) -> Figure:
+    checks, _ = example.linear_checks(example.sized(settings).stream(0))
+    sheet, all_axes = style.panels(2, 2, height=2.0)
+    for axes, check in zip(all_axes, checks, strict=False):
+        draw_check(axes, check)
+    return sheet
+
+
+_PANELS = (
+    "(a) The Monte Carlo, {} and surrogate regions, centred together, over the contours and 600 of "
+    "the runs. (b, c) When each rule stops, at the paper's tolerance and at a wider one. A rule's "
+    "name ends in where its Jacobian is taken; each run estimates its own noise."
+)
+PLATES = (
+    Plate(
+        "robbins-monro-harmonic-step",
+        HUTCHISON_SPALL.at("Figure 1"),
+        f"Robbins–Monro on the variably dimensioned function with the step {SCALE:g}/k. "
+        + _PANELS.format("path-estimate")
+        + " No asymptotic covariance exists here, so the mean of the runs' own estimates stands in.",
+        partial(_one_exponent, 1.0),
+    ),
+    Plate(
+        "robbins-monro-slow-step",
+        HUTCHISON_SPALL.at("Figure 2"),
+        f"Robbins–Monro on the variably dimensioned function with the step {SCALE:g}/k^(1/4). "
+        + _PANELS.format("asymptotic"),
+        partial(_one_exponent, 0.25),
+    ),
+    Plate(
+        "robbins-monro-stopping-times",
+        HUTCHISON_SPALL.at("Figure 3"),
+        "The mean stop against the step's exponent, with the share of runs that stop at all and the "
+        "share of those that are within δ of the optimum. A missing point means that no run stopped. "
+        "The paper's values are for a scale and estimators that it does not give.",
+        _against_exponent,
+    ),
+    Plate(
+        "robbins-monro-surrogate",
+        HUTCHISON_SPALL,
+        "On the example linearised at its optimum, with β = 1/4, the surrogate's variances and "
+        "squared error equal the simulated ones, and its 95% region holds 95% of the runs.",
+        _surrogate,
+    ),
+)

@@ -1,0 +1,356 @@
+"""The small-volume and spectral stopping rules, for simulated runs and for recorded paths."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sa_toolkit.engine.recording import Monitor, Segment
+from sa_toolkit.errors import InputError, shown, unknown_name
+from sa_toolkit.model import checks, limits
+from sa_toolkit.model.checks import Array
+from sa_toolkit.model.gains import Gain, PowerGain, as_gain
+from sa_toolkit.model.methods import Method
+from sa_toolkit.model.problem import Problem
+from sa_toolkit.model.value import Value
+from sa_toolkit.stopping import rule_kernels as kernels
+from sa_toolkit.stopping.stops import OUTCOMES, Stops, from_record
+from sa_toolkit.theory.confidence_regions import as_penalty, spectral_threshold
+from sa_toolkit.theory.matrix_functions import SINGULAR, RootDeterminant
+from sa_toolkit.theory.surrogate import (
+    LEVEL,
+    check_stable,
+    is_linear,
+    jacobian_choice,
+    singular_covariance,
+)
+from sa_toolkit.theory.surrogate_limits import (
+    fixed_noise,
+    limiting_covariance,
+    require_robbins_monro,
+)
+from sa_toolkit.theory.surrogate_stopping import volume_thresholds
+
+SETTLING = 40.0
+"""The relaxation times that a path must show, by default, before its own Jacobian is believed."""
+
+DIMENSION = 256
+"""The most variables for a rule, whose work per update grows as their cube."""
+
+_BLOCK = 32
+
+
+class _State(NamedTuple):
+    plan: kernels.Plan
+    watch: kernels.Watch
+    steps: int
+
+
+@dataclass(frozen=True, eq=False)
+class Rule(Value, Monitor):
+    """What the rules share: the surrogate, its turning point, and the estimates from the path."""
+
+    tolerance: float
+    _: KW_ONLY
+    confidence: float = 0.95
+    jacobian: str | ArrayLike = "estimated"
+    noise_covariance: ArrayLike | None = None
+    warm_up: int | None = None
+    settling: float | None = None
+
+    def __post_init__(self) -> None:
+        jacobian = jacobian_choice(self.jacobian, ("estimated", "start", "optimum"))
+        self._set(
+            tolerance=checks.number("tolerance", self.tolerance, above=0),
+            confidence=checks.number("confidence", self.confidence, above=0, below=1),
+            jacobian=jacobian,
+        )
+        if self.noise_covariance is not None:
+            noise = checks.covariance_matrix("noise_covariance", self.noise_covariance)
+            self._set(noise_covariance=noise)
+        if self.warm_up is not None:
+            self._set(warm_up=checks.integer("warm_up", self.warm_up, at_least=1, at_most=10**7))
+        if self.settling is not None:
+            self._set(settling=checks.number("settling", self.settling, at_least=0))
+
+    def _judges(self) -> int:
+        raise NotImplementedError
+
+    def _thresholds(self, dim: int, first: int, count: int) -> Array:
+        raise NotImplementedError
+
+    def _plan(self, dim: int) -> kernels.Plan:
+        checks.integer("The dimension for a stopping rule", dim, at_least=1, at_most=DIMENSION)
+        fits_jacobian = isinstance(self.jacobian, str) and self.jacobian == "estimated"
+        fits_noise = self.noise_covariance is None
+        settling = SETTLING * fits_jacobian if self.settling is None else self.settling
+        estimates = fits_jacobian or fits_noise or settling > 0 or self._judges() == kernels.PATH
+        least, usual = (2 * dim + 2, max(10, 5 * dim)) if estimates else (1, 1)
+        warm_up = checks.integer("warm_up", self.warm_up or usual, at_least=least)
+        return kernels.Plan(
+            self._judges(), fits_jacobian, fits_noise, estimates, warm_up, settling, LEVEL, SINGULAR
+        )
+
+    def _jacobians(self, problem: Problem | None, start: Array) -> Array:
+        """(runs, dim, dim), for a Jacobian that is not estimated."""
+        dim, runs = start.shape
+        if not isinstance(self.jacobian, str):
+            jacobian = checks.square_matrix("jacobian", self.jacobian, dim)
+        elif problem is None:
+            raise InputError(
+                f"The Jacobian at the {self.jacobian} needs the problem; pass problem=, or give the "
+                'rule a matrix or jacobian="estimated".'
+            )
+        else:
+            point = start.T if self.jacobian == "start" else problem.require_minimizer()
+            with np.errstate(all="ignore"):
+                jacobian = problem.jacobian(point)
+        return np.broadcast_to(jacobian, (runs, dim, dim))
+
+    def _limit(self, problem: Problem | None, step: Gain) -> Array:
+        """The limiting covariance per unit of step, from the rule's matrices or the problem's."""
+        jacobian, noise = self.jacobian, self.noise_covariance
+        if isinstance(jacobian, str) or noise is None:
+            if problem is None:
+                raise InputError(
+                    "The asymptotic covariance needs the Jacobian and the noise's covariance; give "
+                    'both as matrices, pass problem=, or use covariance="path".'
+                )
+            if isinstance(jacobian, str):
+                jacobian = problem.jacobian(problem.require_minimizer())
+            noise = fixed_noise(problem) if noise is None else noise
+        limit = limiting_covariance(np.asarray(jacobian), np.asarray(noise), step)
+        if not RootDeterminant.numeric(limit):
+            raise singular_covariance()
+        return limit
+
+    def _begin(self, problem: Problem | None, step: Gain, start: Array, steps: int) -> _State:
+        dim, runs = start.shape
+        plan = self._plan(dim)
+        jacobian, noise, pilot, judged = np.zeros((4, dim, dim, runs))
+        moments, matrix, factors = np.zeros((3, 2 * dim, 2 * dim, runs))
+        if not plan.fits_jacobian:
+            known = self._jacobians(problem, start)
+            for distinct in {one.tobytes(): one for one in known}.values():
+                linear = problem is None or is_linear(problem)
+                check_stable(distinct, step, max(steps, 1), linear=linear)
+            jacobian[:] = np.moveaxis(known, 0, -1)
+        given = np.eye(dim) if plan.fits_noise else self.noise_covariance
+        noise[:] = checks.square_matrix("noise_covariance", given, dim)[..., None]
+        if plan.judges == kernels.LIMIT:
+            judged[:] = self._limit(problem, step)[..., None]
+        elif plan.judges == kernels.PATH:
+            judged = moments
+        elif not plan.fits_noise:
+            judged = pilot
+        watch = kernels.Watch(
+            early_steps=np.array(step(np.arange(1, min(plan.warm_up, steps) + 1))),
+            clock=np.zeros(2),
+            mean=np.zeros((2 * dim, runs)),
+            moments=moments,
+            jacobian=jacobian,
+            noise=noise,
+            pilot_noise=noise.copy(),
+            pilot=pilot,
+            judged=judged,
+            peak=np.zeros((dim, runs)),
+            turn=np.zeros(runs, dtype=np.int64),
+            settled=np.full(runs, plan.settling == 0),
+            time=np.zeros(runs, dtype=np.int64),
+            x=np.array(start, order="C"),
+            covariance=np.full((dim, dim, runs), np.nan),
+            ready=np.zeros(runs, dtype=np.bool_),
+            ratio=np.zeros(runs),
+            vector=np.zeros((2 * dim, runs)),
+            matrix=matrix,
+            factors=factors,
+        )
+        return _State(plan, watch, steps)
+
+    def _observe(self, state: _State, first: int, x: Array, gradients: Array, steps: Array) -> None:
+        if not state.watch.time.all():
+            thresholds = self._thresholds(x.shape[1], first, len(steps))
+            kernels.watch(first, x, gradients, np.array(steps), thresholds, state.plan, state.watch)
+
+    def recorded_values(self, dim: int, steps: int) -> int:
+        return 3 + dim + dim**2
+
+    def begin(self, problem: Problem, method: Method, start: Array, steps: int) -> Any:
+        require_robbins_monro(problem, method)
+        return self._begin(problem, method.step, start, steps)
+
+    def observe(self, state: Any, segment: Segment) -> None:
+        self._observe(state, segment.first, segment.x, segment.estimate, segment.step[:, 0])
+
+    def finish(self, state: Any) -> dict[str, np.ndarray]:
+        plan, watch, steps = state
+        covariance = np.moveaxis(watch.covariance, -1, 0)
+        causes = {
+            "stopped": watch.time > 0,
+            "overflowed": ~np.isfinite(np.vstack([watch.x, *watch.pilot])).all(axis=0),
+            "warming up": np.full(len(watch.time), steps < plan.warm_up),
+            "singular": ~watch.peak.all(axis=0) | (RootDeterminant.numeric(covariance) == 0),
+            "unsettled": ~watch.settled,
+            "rising": watch.turn == steps,
+            "too wide": watch.time == 0,
+        }
+        return {
+            "stop_time": watch.time,
+            "outcome": np.argmax([causes[name] for name in OUTCOMES], axis=0),
+            "turning_point": watch.turn,
+            "x": watch.x.T,
+            "covariance": covariance,
+        }
+
+    def apply(
+        self,
+        x: ArrayLike,
+        step: Gain | ArrayLike,
+        gradients: ArrayLike | None = None,
+        *,
+        problem: Problem | None = None,
+    ) -> Stops:
+        """Find where the rule would have stopped a path that was recorded elsewhere.
+
+        Parameters
+        ----------
+        x
+            The iterates from the start on: (updates + 1, dim), or (runs, updates + 1, dim).
+        step
+            A number, a `PowerGain`, or the step of each update.
+        gradients
+            The noisy gradient of each update, one row fewer than `x`. By default they are read off
+            the moves, which is right unless the iterates were projected.
+        problem
+            For a Jacobian at the "start" or the "optimum", and to measure errors.
+        """
+        if not isinstance(problem, Problem | None):
+            raise InputError(f"problem cannot be {shown(problem)}; give a Problem, or None.")
+        gain = as_gain("step", step)
+        path, steps, seen = _recorded(x, gain, gradients, problem)
+        if len(path) * self.recorded_values(path.shape[2], 0) > limits.RECORDED_VALUES:
+            raise InputError("These runs' covariances would fill 2 GiB; give fewer runs at a time.")
+        records = []
+        for first in range(0, len(path), _BLOCK):
+            iterates, measured = (
+                np.array(np.moveaxis(part[first : first + _BLOCK], 0, -1), order="C")
+                for part in (path, seen)
+            )
+            state = self._begin(problem, gain, iterates[0], len(steps))
+            self._observe(state, 1, iterates, measured, steps)
+            records.append(self.finish(state))
+        record = {name: np.concatenate([part[name] for part in records]) for name in records[0]}
+        return from_record(record, None if problem is None else problem.minimizer)
+
+
+def _as_runs(name: str, value: ArrayLike) -> Array:
+    """(runs, rows, dim), where a flat list is one run in one dimension."""
+    overflowed = isinstance(value, np.ndarray) and value.dtype.kind == "f"  # NaN is then allowed
+    rows = np.asarray(value, dtype=np.float64) if overflowed else checks.array(name, value)
+    if not 1 <= rows.ndim <= 3 or not rows.size:
+        raise InputError(f"{name} has shape {rows.shape}; give (rows, dim) or (runs, rows, dim).")
+    return rows.reshape(1, len(rows), -1) if rows.ndim < 3 else rows
+
+
+def _recorded(
+    x: ArrayLike, step: Gain, gradients: ArrayLike | None, problem: Problem | None
+) -> tuple[Array, Array, Array]:
+    """The iterates, the steps and the noisy gradients of recorded paths."""
+    path = _as_runs("x", x)
+    if path.shape[1] < 2 or (problem is not None and problem.dim != path.shape[2]):
+        columns = "variable" if problem is None else f"of the problem's {problem.dim} variables"
+        raise InputError(
+            f"x has shape {np.shape(x)}; give a row for the start and for each update, with a "
+            f"column for each {columns}."
+        )
+    steps = step(np.arange(1, path.shape[1]))
+    if gradients is None:
+        with np.errstate(all="ignore"):
+            return path, steps, -np.diff(path, axis=1) / steps[:, None]
+    seen = _as_runs("gradients", gradients)
+    if seen.shape != path[:, 1:].shape:
+        raise InputError(
+            f"gradients has shape {np.shape(gradients)} and x has {np.shape(x)}; give a gradient "
+            "for each update, which is one row fewer than x."
+        )
+    return path, steps, seen
+
+
+@dataclass(frozen=True, eq=False)
+class Spectral(Rule):
+    """Stop once the surrogate's ellipsoid, past its turning point, fits in a ball of `tolerance`.
+
+    Give it to `simulate` among the `monitors` and read `Stops.of(simulation)`, or `apply` it to a
+    recorded path. It measures spread and is blind to bias.
+
+    Parameters
+    ----------
+    tolerance, confidence
+        The ball's radius δ, and the ellipsoid's probability.
+    jacobian
+        "estimated" from the run's own noisy gradients, the problem's at the run's "start" or at the
+        "optimum", or a matrix.
+    noise_covariance
+        A matrix. By default it is estimated from the run's own noisy gradients.
+    warm_up
+        The updates that precede the first estimates, and any stop: `max(10, 5 * dim)` by default.
+    settling
+        Wait until the path shows that it has lasted this many relaxation times. A shorter path
+        overrates the Jacobian and stops far too soon, so the default is 40 if the Jacobian is
+        estimated. Otherwise it is 0, which is the rule as published.
+    """
+
+    def _judges(self) -> int:
+        return kernels.SURROGATE
+
+    def _thresholds(self, dim: int, first: int, count: int) -> Array:
+        return np.full(count, _spectral_threshold(self.tolerance, dim, self.confidence))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmallVolume(Rule):
+    """Stop once the ellipsoid of `Σ* / k**β` has a volume of at most `tolerance**dim`.
+
+    It is used like `Spectral`, whose parameters here set the surrogate that gives the turning
+    point. A small volume does not make a long, thin ellipsoid short.
+
+    Parameters
+    ----------
+    covariance
+        "path" estimates Σ* from the run's own iterates. "asymptotic" computes it from the matrices
+        that the rule was given, or else from the problem at its optimum; for a constant step, that
+        is the stationary covariance.
+    penalty
+        None for Yin's rule. For Glynn and Whitt's, the `PowerGain` that is added to the volume.
+    """
+
+    covariance: str = "path"
+    penalty: PowerGain | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_penalty(self.penalty)
+        if not isinstance(self.covariance, str) or self.covariance not in ("path", "asymptotic"):
+            raise unknown_name("covariance named", self.covariance, ("path", "asymptotic"))
+
+    def _judges(self) -> int:
+        return kernels.PATH if self.covariance == "path" else kernels.LIMIT
+
+    def _thresholds(self, dim: int, first: int, count: int) -> Array:
+        sizes = (dim, self.tolerance, self.confidence)
+        if self.penalty is None:
+            return np.full(count, _volume_thresholds(*sizes, None, 1, 1)[0])
+        return _volume_thresholds(*sizes, self.penalty, first, count).copy()
+
+
+# Every block of runs asks for the same thresholds, and a theorem is slow beside a kernel.
+_spectral_threshold = lru_cache(maxsize=64)(spectral_threshold)
+
+
+@lru_cache(maxsize=256)
+def _volume_thresholds(
+    dim: int, tolerance: float, confidence: float, penalty: PowerGain | None, first: int, count: int
+) -> Array:
+    return volume_thresholds(dim, tolerance, confidence, penalty, np.arange(first, first + count))
