@@ -1,0 +1,143 @@
+"""`sa-toolkit fixed-step`."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from sa_toolkit.cli.command import Command, Output, count
+from sa_toolkit.errors import InputError
+
+if TYPE_CHECKING:
+    from sa_toolkit.theory.fixed_step_setting import Setting
+
+_REQUIRED = {
+    "mu": "the least curvature",
+    "lipschitz": "the greatest curvature",
+    "initial_error": "the start's distance from the minimiser",
+}
+_OPTIONAL = {
+    "radius": "the domain's reach from the minimiser; multiplicative noise needs it",
+    "minimum": "a bound on |f| at the minimiser (default: 0)",
+    "multiplicative_var": "the variance of w in a measurement w f + v (default: 0)",
+    "noise_mean_square": "the mean square of a difference of two v: twice their variance, if "
+    "they are independent (default: 0)",
+    "noise_mean_abs": "the mean size of that difference (default: the root of its mean square)",
+    "noise_bias": "the size of its mean: give 0 for centred noise (default: its mean size)",
+    "hessian_lipschitz": "a Lipschitz constant of the Hessian, 0 for a quadratic",
+}
+_BOUND_FIELDS = ("contraction", "linear", "constant", "limit", "max_step", "caveat")
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _epsilon(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text  # "best", or else the bound refuses it by name
+
+
+def _configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "the question",
+        "--step and --width give the error and variance bounds. --measurements without --step "
+        "gives the best step and width. --target gives the updates that are needed.",
+    ).add_argument
+    add("--method", choices=("spsa", "fdsa"), default="spsa")
+    add("--step", type=float, metavar="A", help="the fixed step")
+    add("--width", type=float, metavar="B", help="the fixed probe width")
+    add("--measurements", type=count, metavar="M", help="the budget")
+    add("--target", type=float, metavar="E", help="the mean squared error to reach")
+    add(
+        "--form",
+        choices=("published", "corrected", "sharper"),
+        help="default: corrected, or sharper with --hessian-lipschitz",
+    )
+    add(
+        "--epsilon",
+        type=_epsilon,
+        metavar="EPS",
+        help="a number or 'best', for the closed form in place of the iterated inequality",
+    )
+    add = parser.add_argument_group("the setting").add_argument
+    add("--dim", type=count, required=True, metavar="N", help="the number of variables")
+    for name, meaning in {**_REQUIRED, **_OPTIONAL}.items():
+        add(_flag(name), type=float, required=name in _REQUIRED, metavar="X", help=meaning)
+
+
+def _bounds(setting: "Setting", arguments: argparse.Namespace) -> Output:
+    from tabulate import tabulate
+
+    from sa_toolkit.theory.fixed_step_bounds import error_bound, variance_bound
+    from sa_toolkit.theory.fixed_step_design import updates_within
+
+    if arguments.width is None:
+        raise InputError("--step needs its --width; give both.")
+    updates = None
+    if arguments.measurements is not None:
+        updates = updates_within(arguments.measurements, arguments.method, setting.dim)
+    elif arguments.epsilon is not None:
+        raise InputError("--epsilon concerns a finite number of updates; give --measurements.")
+    data: dict[str, Any] = {"step": arguments.step, "width": arguments.width, "updates": updates}
+    for name, make in (("error", error_bound), ("variance", variance_bound)):
+        bound = make(
+            setting, arguments.method, arguments.step, arguments.width, form=arguments.form
+        )
+        data[name] = {
+            "theorem": bound.theorem.name,
+            "bound": None if updates is None else bound.after(updates, arguments.epsilon),
+            **{field: getattr(bound, field) for field in _BOUND_FIELDS},
+        }
+    labels = {
+        **({} if updates is None else {"bound": f"at update {updates:,}"}),
+        **{"limit": "limit", "contraction": "k", "linear": "h", "constant": "l"},
+    }
+    rows = [[label, data["error"][key], data["variance"][key]] for key, label in labels.items()]
+    lines = [
+        f"{data['error']['theorem']} and {data['variance']['theorem']}",
+        tabulate(rows, ("", "mean squared error", "variance"), floatfmt=".8g"),
+        f"At this width, steps below {data['error']['max_step']:.6g} are stable.",
+    ]
+    return Output("\n".join(lines), {"method": arguments.method, **data})
+
+
+def _plan(setting: "Setting", arguments: argparse.Namespace) -> Output:
+    from sa_toolkit.theory.fixed_step_design import best_parameters, iterations_needed
+
+    method, shared = arguments.method, {"width": arguments.width, "form": arguments.form}
+    if arguments.target is None:
+        budget = arguments.measurements
+        plan = best_parameters(setting, method, budget, epsilon=arguments.epsilon, **shared)
+    elif arguments.measurements is None and arguments.epsilon is None:
+        plan = iterations_needed(setting, method, arguments.target, step=arguments.step, **shared)
+    else:
+        raise InputError("--target does not go with --measurements or --epsilon; leave them out.")
+    fields = ("step", "width", "reachable", "updates", "measurements", "error", "floor", "notes")
+    data = {
+        "method": method,
+        "theorem": plan.bound.theorem.name,
+        **{field: getattr(plan, field) for field in fields},
+        "max_step": plan.bound.max_step,
+        "caveat": plan.bound.caveat,
+    }
+    return Output(f"{plan.bound.theorem.name}\n{plan}", data)
+
+
+def _run(arguments: argparse.Namespace) -> Output:
+    from sa_toolkit.theory.fixed_step_setting import Setting
+
+    given = {name: getattr(arguments, name) for name in ("dim", *_REQUIRED, *_OPTIONAL)}
+    setting = Setting(**{name: value for name, value in given.items() if value is not None})
+    if arguments.target is None and arguments.step is not None:
+        return _bounds(setting, arguments)
+    if arguments.target is None and arguments.measurements is None:
+        raise InputError(
+            "There is no question; give --step and --width, --measurements or --target."
+        )
+    return _plan(setting, arguments)
+
+
+COMMANDS = (
+    Command("fixed-step", "Bound a fixed step's error, or choose the step.", _configure, _run),
+)
