@@ -1,30 +1,95 @@
-"""`sa-toolkit iterations`."""
+"""`sa-toolkit iterations`: its flags. The answer is worked out in `iteration_answers`."""
 
 import argparse
 
 from sa_toolkit.cli.command import Command, Output, count
 
+_EXAMPLES = """examples:
+  sa-toolkit iterations --dim 4 --noise-var 0.025 --alpha 0.01 --beta 0.01 --gamma 0.01
+  sa-toolkit iterations --dim 4 --noise-var 0.025 --start-within 10 --end-within 0.1 \\
+      --confidence 0.99 --rule certified --noise gaussian --plan --max-width 1"""
+
+
+def numbers(text: str) -> list[float]:
+    """An argument that is numbers between commas or spaces."""
+    return [float(word) for word in text.replace(",", " ").split()]
+
 
 def _configure(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--dim", type=count, required=True, metavar="N", help="the number of variables")
+    parser.epilog, parser.formatter_class = _EXAMPLES, argparse.RawDescriptionHelpFormatter
+
+    add = parser.add_argument_group("the problem: a quadratic, measured with noise").add_argument
+    add("--dim", type=count, metavar="N", help="the number of variables")
     add("--noise-var", type=float, required=True, metavar="V", help="a measurement's variance")
-    add("--alpha", type=float, required=True, metavar="A", help="share of the start's error left")
-    add("--beta", type=float, required=True, metavar="B", help="further error that noise may add")
-    add("--gamma", type=float, required=True, metavar="G", help="the chance of failure")
-    add("--method", choices=("spsa", "fdsa"), default="spsa")
-    add("--mu", type=float, default=0.5, metavar="M", help="the least curvature (default: 0.5)")
-    add("--lipschitz", type=float, default=1.0, metavar="L", help="the greatest (default: 1)")
+    add(
+        "--noise",
+        choices=("any", "gaussian"),
+        default="any",
+        help="gaussian lowers the certified count (default: any)",
+    )
+    add("--mu", type=float, metavar="M", help="the least curvature (default: 0.5)")
+    add("--lipschitz", type=float, metavar="L", help="the greatest curvature (default: 1)")
+
+    add = parser.add_argument_group(
+        "the target", "Give --alpha and --beta, or --start-within and --end-within."
+    ).add_argument
+    add("--alpha", type=float, metavar="A", help="the share of the start's error that may remain")
+    add("--beta", type=float, metavar="B", help="the further error that noise may add")
+    add("--start-within", type=float, metavar="D", help="the start is this near the minimiser")
+    add("--end-within", type=float, metavar="E", help="the answer must be this near it")
+    add("--gamma", type=float, metavar="G", help="the chance of failure")
+    add("--confidence", type=float, metavar="P", help="or the chance of success, such as 0.99")
+    add(
+        "--k",
+        type=count,
+        metavar="K",
+        help="ask what iterate K guarantees: with --start-within, give the confidence to find "
+        "the radius, or --end-within to find the confidence",
+    )
+
+    add = parser.add_argument_group(
+        "the rule and the gains",
+        "A gain is SCALE[,EXPONENT[,OFFSET]] for SCALE/(k + OFFSET)^EXPONENT. By default\n"
+        "the gains are the paper's, scaled to the curvatures.",
+    ).add_argument
+    add("--method", choices=("spsa", "fdsa"), default="spsa", help="(default: spsa)")
+    add(
+        "--rule",
+        choices=("published", "certified"),
+        help="certified is far smaller, and takes any curvatures and gains (default: published)",
+    )
+    add("--step", type=numbers, metavar="GAIN", help="the step, for the certified rule")
+    add("--width", type=numbers, metavar="GAIN", help="the probe width, for the certified rule")
+    add("--plan", action="store_true", help="choose the gains with the least certified count")
+    add("--max-width", type=float, metavar="C", help="the widest probe that --plan may use")
+
+    add = parser.add_argument_group(
+        "a known Hessian", "This adds estimates for one problem, which are not guarantees."
+    ).add_argument
+    add(
+        "--hessian",
+        metavar="H",
+        help="rows such as '1,0.2;0.2,0.5', or a text file of rows; it sets the dimension, and "
+        "the curvatures unless they are given",
+    )
+    add(
+        "--x0",
+        type=numbers,
+        metavar="X",
+        help="the start less the minimiser, as in --x0=-1,2 (default: --start-within along the "
+        "flattest direction)",
+    )
+    add("--simulate", action="store_true", help="add a simulated count with its interval")
+    add("--runs", type=count, metavar="R", help="simulated runs (default: 100/gamma, or 4096)")
+    add("--steps", type=count, metavar="K", help="updates per run (default: from the estimate)")
+    add("--seed", type=count, metavar="S", help="the random seed (default: 0)")
+    add("--threads", type=count, metavar="T", help="threads to use (default: every core)")
 
 
 def _run(arguments: argparse.Namespace) -> Output:
-    from sa_toolkit.theory.counting import required_iterations
+    from sa_toolkit.cli.iteration_answers import answer
 
-    names = ("dim", "noise_var", "alpha", "beta", "gamma", "method", "mu", "lipschitz")
-    found = required_iterations(**{name: getattr(arguments, name) for name in names})
-    fields = ("k", "updates", "measurements", "tau1", "tau2", "rule")
-    text = f"k = {found.k:,}: {found.updates:,} updates, {found.measurements:,} measurements"
-    return Output(text, {field: getattr(found, field) for field in fields})
+    return answer(arguments)
 
 
 COMMANDS = (Command("iterations", "Count the iterations that a target needs.", _configure, _run),)

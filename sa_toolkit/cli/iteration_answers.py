@@ -1,0 +1,150 @@
+"""Turns the flags of `sa-toolkit iterations` into calls. Names of `sa` load on first use."""
+
+import math
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import sa_toolkit as sa
+from sa_toolkit.cli import iteration_reports
+from sa_toolkit.cli.command import Output
+from sa_toolkit.errors import InputError, shown
+from sa_toolkit.model import checks, limits
+from sa_toolkit.model.checks import Array
+
+_NEEDS = {
+    "plan": "max_width",
+    "max_width": "plan",
+    "k": "start_within",
+    **dict.fromkeys(("x0", "simulate"), "hessian"),
+    **dict.fromkeys(("runs", "steps", "seed", "threads"), "simulate"),
+}
+_EXCLUDES = {"plan": ("step", "width", "k"), "k": ("alpha", "beta", "simulate")}
+_ROUNDING = 1e-11  # how far a Hessian's computed eigenvalues may stray from a stated range
+
+
+def _check_combination(flags: Namespace) -> None:
+    given = {
+        name for name, value in vars(flags).items() if value is not None and value is not False
+    }
+
+    def flag(name: str) -> str:
+        return "--" + name.replace("_", "-")
+
+    for name, needed in _NEEDS.items():
+        if name in given and needed not in given:
+            raise InputError(f"{flag(name)} needs {flag(needed)}; add it.")
+    for name, others in _EXCLUDES.items():
+        for other in others:
+            if {name, other} <= given:
+                raise InputError(f"{flag(name)} does not go with {flag(other)}; leave one out.")
+    if flags.plan and flags.rule == "published":
+        raise InputError("The published rule has fixed gains; use --plan with --rule certified.")
+    if not given & {"dim", "hessian"}:
+        raise InputError("The number of variables is missing; give --dim.")
+    if "hessian" in given and not given & {"x0", "start_within"}:
+        raise InputError("An estimate for a known Hessian depends on the start; give --x0.")
+
+
+def _read_hessian(source: str) -> Array:
+    try:
+        text = source
+        if os.path.isfile(source):
+            if os.path.getsize(source) > limits.STUDY_FILE_BYTES:
+                raise InputError("The Hessian's file is too large; give --mu and --lipschitz.")
+            text = Path(source).read_text(encoding="utf-8-sig")
+        lines = (line.partition("#")[0] for line in text.splitlines())
+        rows = [row.replace(",", " ").split() for line in lines for row in line.split(";")]
+        values = [[float(word) for word in row] for row in rows if row]
+    except InputError:
+        raise
+    except (OSError, ValueError):
+        raise InputError(
+            f"--hessian {shown(source)} is neither rows of numbers, such as '1,0.2;0.2,0.5', nor "
+            "a readable text file of them; give one of those."
+        ) from None
+    return checks.symmetric_matrix("The Hessian", values)
+
+
+def _shape(flags: Namespace, hessian: Array | None, rule: str) -> dict[str, Any]:
+    """The dimension, and the curvatures if they are not the defaults."""
+    stated = {name: getattr(flags, name) for name in ("dim", "mu", "lipschitz")}
+    stated = {name: value for name, value in stated.items() if value is not None}
+    if hessian is None:
+        return stated
+    from sa_toolkit.theory.count_rules import curvature_range
+
+    checks.square_matrix("The Hessian", hessian, flags.dim)
+    low, high = curvature_range(hessian)
+    inner = low * (1 + _ROUNDING), high * (1 - _ROUNDING)
+    if stated.get("mu", low) > inner[0] or stated.get("lipschitz", high) < inner[1]:
+        raise InputError(
+            f"The Hessian's curvatures run from {low:.6g} to {high:.6g}, outside --mu and "
+            "--lipschitz; widen those, or leave them out."
+        )
+    if rule == "published" and inner[0] >= 0.5 and inner[1] <= 1:
+        low, high = 0.5, 1.0
+    return {"dim": len(hessian), "mu": low, "lipschitz": high, **stated}
+
+
+def _gain(name: str, numbers: list[float] | None) -> Any:
+    if numbers is not None and not 1 <= len(numbers) <= 3:
+        raise InputError(f"--{name} has {len(numbers)} numbers; give SCALE[,EXPONENT[,OFFSET]].")
+    return None if numbers is None else sa.PowerGain(*numbers)
+
+
+def _start(flags: Namespace, hessian: Array) -> Array:
+    if flags.x0 is None:
+        distance = checks.number("--start-within", flags.start_within, at_least=0)
+        return distance * np.linalg.eigh(hessian)[1][:, 0]
+    start = checks.vector("--x0", flags.x0[0] if len(flags.x0) == 1 else flags.x0, len(hessian))
+    if math.hypot(*start) > (math.inf if flags.start_within is None else flags.start_within):
+        raise InputError(
+            f"--x0 is {math.hypot(*start):.10g} from the minimiser, beyond --start-within; raise "
+            "that, or leave it out."
+        )
+    return start
+
+
+def _estimates(flags: Namespace, found: Any, hessian: Array, start: Array) -> dict[str, Any]:
+    """The normal approximation, or why there is none, and the simulated count if it is wanted."""
+    problem = sa.Problem.quadratic(hessian, sa.Noise(additive_sd=math.sqrt(found.noise_var)))
+    radius = found.target.radius(math.hypot(*start))
+    case = problem, found.method, start, radius, found.target.gamma
+    estimates: dict[str, Any] = {"x0": start}
+    try:
+        estimates["normal_approximation"] = vars(sa.certified.normal_count(*case))
+    except InputError as error:
+        estimates["normal_approximation"] = {"k": None, "reason": str(error)}
+    if flags.simulate:
+        sizes = {name: getattr(flags, name) for name in ("runs", "steps", "threads")}
+        simulated = sa.certified.simulated_count(*case, rng=flags.seed or 0, **sizes)
+        estimates["simulated"] = vars(simulated)
+    return estimates
+
+
+def answer(flags: Namespace) -> Output:
+    """The count, the plan, or the guarantee at a given iterate, that the flags ask for."""
+    hessian = None if flags.hessian is None else _read_hessian(flags.hessian)
+    plain = flags.end_within is not None or flags.k is not None
+    if plain and flags.start_within is None and hessian is not None and flags.x0 is not None:
+        flags.start_within = math.hypot(*_start(flags, hessian))
+    _check_combination(flags)
+    start = None if hessian is None else _start(flags, hessian)
+    rule = flags.rule or ("certified" if flags.plan else "published")
+    names = ("noise_var", "start_within", "end_within", "gamma", "confidence", "method", "noise")
+    common = {name: getattr(flags, name) for name in names} | _shape(flags, hessian, rule)
+    shares = {"alpha": flags.alpha, "beta": flags.beta}
+    gains = {name: _gain(name, getattr(flags, name)) for name in ("step", "width")}
+    if flags.k is not None:
+        found = sa.certified.guarantee_at(flags.k, rule=rule, **common, **gains)
+        return iteration_reports.of_guarantee(found)
+    if flags.plan:
+        found = sa.certified.plan(max_width=flags.max_width, **common, **shares)
+    else:
+        found = sa.required_iterations(rule=rule, **common, **shares, **gains)
+    estimates = {} if hessian is None or start is None else _estimates(flags, found, hessian, start)
+    return iteration_reports.of_count(found, estimates, planned=flags.plan)
