@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from sa_toolkit.gallery.plate import Plate
 from sa_toolkit.plots import style
 from sa_toolkit.plots.checks import draw_check
-from sa_toolkit.plots.stopping_rules import draw_regions, draw_stop_times
+from sa_toolkit.plots.stopping_rules import draw_regions, draw_stop_times, draw_where_most_stop
 from sa_toolkit.studies import robbins_monro_example as example
 from sa_toolkit.studies.robbins_monro_example import REPORTED, SCALE, TOLERANCES
 from sa_toolkit.studies.settings import Settings
@@ -18,7 +18,7 @@ _FAMILIES = {
     "small volume": ("Yin, start", "Glynn–Whitt, start", "Yin, optimum"),
     "spectral": ("spectral, start", "spectral, optimum", "spectral, estimated"),
 }
-_SWEPT = ("Yin, start", "spectral, start", "spectral, optimum")
+_SWEPT = ("Yin, start", "spectral, optimum")
 _EXPONENTS = (0, 0.125, 0.25, 0.375, 0.5, 0.75, 1)
 
 
@@ -26,19 +26,22 @@ def _one_exponent(exponent: float, settings: Settings) -> Figure:
     settings = example.sized(settings)
     run = example.trial(exponent, settings, [name for row in _FAMILIES.values() for name in row])
     snapshot = example.snapshot(run, settings)
-    sheet = Figure((style.PAGE, 3.7), layout="constrained")
-    left, *columns = sheet.subfigures(1, 3, width_ratios=(1.25, 1, 1))
+    sheet = Figure((style.PAGE, 3.6), layout="constrained")
+    grid = sheet.add_gridspec(1, 2, width_ratios=(1.15, 2))
+    left, right = sheet.add_subfigure(grid[0]), sheet.add_subfigure(grid[1])
     regions = left.subplots()
     draw_regions(regions, snapshot)
     regions.set_title(f"(a) 95% regions after {snapshot.updates} updates")
-    left.legend(loc="outside lower center", ncols=2)
-    for column, letter, (family, names) in zip(columns, "bc", _FAMILIES.items(), strict=True):
-        rows = column.subplots(2, sharex=True)
-        for axes, tolerance in zip(rows, TOLERANCES, strict=True):
-            draw_stop_times(axes, {name: run.of(tolerance, name) for name in names}, settings.steps)
-            axes.set(title=rf"({letter}) {family}, $\delta = {tolerance:g}$", ylabel="% of runs")
+    left.legend(loc="outside lower center", ncols=2, columnspacing=1)
+    columns = right.subplots(2, 2, sharex=True, squeeze=False).T
+    for rows, letters, (family, names) in zip(
+        columns, ("bd", "ce"), _FAMILIES.items(), strict=True
+    ):
+        for axes, letter, tolerance in zip(rows, letters, TOLERANCES, strict=True):
+            found = {name.removeprefix("spectral, "): run.of(tolerance, name) for name in names}
+            draw_stop_times(axes, found, settings.steps, tolerance)
+            axes.set_title(rf"({letter}) {family}, $\delta = {tolerance:g}$")
         rows[-1].set_xlabel("updates at the stop")
-        column.legend(*rows[0].get_legend_handles_labels(), loc="outside lower center")
     return sheet
 
 
@@ -50,9 +53,11 @@ def _against_exponent(settings: Settings) -> Figure:
         times, stopped, near = flat[column::2]
         for i, name in enumerate(_SWEPT):
             found, look = [run.of(tolerance, name) for run in runs], style.series(i, markers=True)
-            times.plot(_EXPONENTS, [stops.mean_time for stops in found], label=name, **look)
+            means = [stops.mean_time for stops in found]
+            shares = [100 * stops.share_within(tolerance) for stops in found]
+            draw_where_most_stop(times, _EXPONENTS, means, found, label=name, **look)
             stopped.plot(_EXPONENTS, [100 * stops.stopped.mean() for stops in found], **look)
-            near.plot(_EXPONENTS, [100 * stops.share_within(tolerance) for stops in found], **look)
+            draw_where_most_stop(near, _EXPONENTS, shares, found, **look)
         times.set(title=rf"$\delta = {tolerance:g}$", yscale="log")
         stopped.set_ylim(-8, 108)
         near.set(ylim=(-8, 108), xlabel=rf"exponent $\beta$ of the step ${SCALE:g}/k^\beta$")
@@ -67,7 +72,7 @@ def _against_exponent(settings: Settings) -> Figure:
     )
     for axes, label in zip(flat[::2], labels, strict=True):
         axes.set_ylabel(label)
-    sheet.legend(*flat[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    sheet.legend(*flat[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return sheet
 
 
@@ -76,13 +81,18 @@ def _surrogate(settings: Settings) -> Figure:
     sheet, all_axes = style.panels(2, 2, height=2.0)
     for axes, check in zip(all_axes, checks, strict=False):
         draw_check(axes, check)
+    handles = all_axes[0].get_legend_handles_labels()
+    for axes in all_axes:
+        axes.legend().remove()
+    sheet.legend(*handles, loc="outside lower center", ncols=2)
     return sheet
 
 
 _PANELS = (
     "(a) The Monte Carlo, {} and surrogate regions, centred together, over the contours and 600 of "
-    "the runs. (b, c) When each rule stops, at the paper's tolerance and at a wider one. A rule's "
-    "name ends in where its Jacobian is taken; each run estimates its own noise."
+    "the runs. (b–e) Histograms of when each rule stops, at the paper's tolerance and a wider one; "
+    "a full bar is all the runs, and the share within δ is of those that stop. Start, optimum and "
+    "estimated say where the Jacobian comes from; each run estimates its own noise."
 )
 PLATES = (
     Plate(
@@ -90,7 +100,7 @@ PLATES = (
         HUTCHISON_SPALL.at("Figure 1"),
         f"Robbins–Monro on the variably dimensioned function with the step {SCALE:g}/k. "
         + _PANELS.format("path-estimate")
-        + " No asymptotic covariance exists here, so the mean of the runs' own estimates stands in.",
+        + " No asymptotic covariance exists here, so the mean of the runs' estimates stands in.",
         partial(_one_exponent, 1.0),
     ),
     Plate(
@@ -103,9 +113,10 @@ PLATES = (
     Plate(
         "robbins-monro-stopping-times",
         HUTCHISON_SPALL.at("Figure 3"),
-        "The mean stop against the step's exponent, with the share of runs that stop at all and the "
-        "share of those that are within δ of the optimum. A missing point means that no run stopped. "
-        "The paper's values are for a scale and estimators that it does not give.",
+        "The mean stop against the step's exponent, with the share of runs that stop at all and "
+        "the share of those that are within δ of the optimum. A point is faint if most runs never "
+        "stop, and missing if none does. The paper's values are for a scale and estimators that it "
+        "does not give.",
         _against_exponent,
     ),
     Plate(

@@ -13,8 +13,9 @@ from sa_toolkit.compiling import subroutine, unmanaged
 from sa_toolkit.model.checks import Array
 
 SURROGATE, PATH, LIMIT = range(3)
-"""What a rule judges: the surrogate's spectrum, or the volume of the path's or of a given matrix."""
+"""What a rule judges: the surrogate's spectrum, the path's volume, or a given matrix's volume."""
 
+_FIT_ROUNDING = 1e-11  # a residual with less of the variance than this is not noise
 _LARGEST = float(np.finfo(np.float64).max)
 
 # A stage is pasted into `watch` before compilation. As a subroutine, it would have its callees'
@@ -50,14 +51,17 @@ class Watch(NamedTuple):
     noise: Array
     pilot_noise: Array
     pilot: Array
-    """(dim, dim, runs): the surrogate's covariance that gives the turning point. If the noise is
-    estimated this one takes the identity for it, since an estimate's dips would pass for peaks."""
+    """The covariance of the surrogate that gives the turning point: one for each run, or one for
+    all if they have one Jacobian. Where the noise is estimated, it takes the identity instead,
+    since an estimate's dips would pass for peaks."""
     judged: Array
     """The surrogate's covariance, `moments`, or the limiting covariance per unit of step."""
     peak: Array
-    """(dim, runs): the pilot's pivots at the turning point."""
+    """The pilot's pivots at the turning point."""
     turn: np.ndarray
     settled: np.ndarray
+    noisy: np.ndarray
+    """Whether the noise's covariance is given, or has an estimate that is not singular."""
     time: np.ndarray
     """The update after which each run stopped; 0 until then."""
     x: Array
@@ -106,10 +110,18 @@ def _factor(source: Array, size: int, pivots: int, singular: float, out: Array, 
                 inv[j, r] = 1 / pivot if sound else 0.0
 
 
+@subroutine
+def _definite(factors: Array, size: int, out: np.ndarray) -> None:
+    for r in range(len(out)):
+        out[r] = True
+        for i in range(size):
+            out[r] &= factors[i, i, r] > 0
+
+
 @_stage
 def _fit(k: int, plan: Plan, w: Watch) -> None:
     """Regress the noisy gradients on the iterates: the slope is J, and the residuals give C."""
-    dim, runs = w.peak.shape
+    dim, runs = w.x.shape
     moments, factors, inv, jacobian = w.moments, w.factors, w.vector, w.jacobian
     _factor(moments, 2 * dim, dim, plan.singular, factors, inv)
     effective = 1.5 * k * (k + 1.0) / (2 * k + 1)  # the sample size that the weights amount to
@@ -133,11 +145,10 @@ def _fit(k: int, plan: Plan, w: Watch) -> None:
                     pull = moments[dim + i, j, r] + moments[dim + j, i, r]
                     w.matrix[i, j, r] = pull - 2 * rate * moments[i, j, r]
         _factor(w.matrix, dim, dim, plan.singular, factors, inv)
-        for r in range(runs):
-            settled = True
-            for i in range(dim):
-                settled &= factors[i, i, r] > 0
-            w.settled[r] = settled
+        _definite(factors, dim, w.settled)
+    if plan.fits_noise:
+        _factor(moments, 2 * dim, 2 * dim, _FIT_ROUNDING, factors, inv)
+        _definite(factors, 2 * dim, w.noisy)
 
 
 @subroutine
@@ -164,22 +175,23 @@ def _propagate(step: float, jacobian: Array, noise: Array, sigma: Array, half: A
 
 @_stage
 def _advance(k: int, step: float, plan: Plan, w: Watch) -> None:
-    """Take the surrogate through update k, and mark as `ready` the runs whose volume did not rise."""
-    dim, runs = w.peak.shape
+    """Take the surrogates through update k, and make `ready` the runs whose volume did not rise."""
+    dim, pilots = w.peak.shape
     factors, ratio, peak, ready = w.factors, w.ratio, w.peak, w.ready
-    if plan.fits_noise and plan.judges == SURROGATE:
+    if plan.judges == SURROGATE:
         _propagate(step, w.jacobian, w.noise, w.judged, w.matrix)
     _propagate(step, w.jacobian, w.pilot_noise, w.pilot, w.matrix)
     _factor(w.pilot, dim, dim, plan.singular, factors, w.vector)
     for i in range(dim):
-        for r in range(runs):
+        for r in range(pilots):
             ratio[r] = (ratio[r] if i else 1.0) * (factors[i, i, r] / peak[i, r])
-    for r in range(runs):
-        # Until there is a volume, the ratio is NaN or infinite, which counts as rising.
-        ready[r] = ratio[r] <= 1 + plan.level
+    # Until there is a volume, the ratio is NaN or infinite, which counts as rising.
+    level, shared = 1 + plan.level, ratio[0]
+    for r in range(len(ready)):
+        ready[r] = (ratio[r] if pilots > 1 else shared) <= level
         w.turn[r] = w.turn[r] if ready[r] | (w.time[r] > 0) else k
     for i in range(dim):
-        for r in range(runs):
+        for r in range(pilots):
             peak[i, r] = peak[i, r] if ready[r] else factors[i, i, r]
 
 
@@ -196,7 +208,7 @@ def _require(values: Array, low: float, high: float, ready: np.ndarray) -> int:
 @_stage
 def _judge(threshold: float, plan: Plan, w: Watch) -> int:
     """Leave ready the runs whose judged matrix is small enough and not singular, and count them."""
-    dim, runs = w.peak.shape
+    dim, runs = w.x.shape
     judged, factors, ratio, ready = w.judged, w.factors, w.ratio, w.ready
     count = runs
     if plan.judges == SURROGATE:
@@ -260,7 +272,7 @@ def watch(
         )
         waiting = 0
         for r in range(runs):
-            ready[r] &= w.settled[r] & (time[r] == 0)
+            ready[r] &= w.settled[r] & w.noisy[r] & (time[r] == 0)
             waiting += time[r] == 0
         if not waiting:
             return

@@ -16,6 +16,7 @@ from sa_toolkit.model.methods import Method
 from sa_toolkit.model.problem import Problem
 from sa_toolkit.model.value import Value
 from sa_toolkit.stopping import rule_kernels as kernels
+from sa_toolkit.stopping.rule_inputs import recorded_updates
 from sa_toolkit.stopping.stops import OUTCOMES, Stops, from_record
 from sa_toolkit.theory.confidence_regions import as_penalty, spectral_threshold
 from sa_toolkit.theory.matrix_functions import SINGULAR, RootDeterminant
@@ -100,8 +101,8 @@ class Rule(Value, Monitor):
             jacobian = checks.square_matrix("jacobian", self.jacobian, dim)
         elif problem is None:
             raise InputError(
-                f"The Jacobian at the {self.jacobian} needs the problem; pass problem=, or give the "
-                'rule a matrix or jacobian="estimated".'
+                f"The Jacobian at the {self.jacobian} needs the problem; pass problem=, or give "
+                'the rule a matrix or jacobian="estimated".'
             )
         else:
             point = start.T if self.jacobian == "start" else problem.require_minimizer()
@@ -129,13 +130,14 @@ class Rule(Value, Monitor):
     def _begin(self, problem: Problem | None, step: Gain, start: Array, steps: int) -> _State:
         dim, runs = start.shape
         plan = self._plan(dim)
-        jacobian, noise, pilot, judged = np.zeros((4, dim, dim, runs))
+        jacobian, noise, judged = np.zeros((3, dim, dim, runs))
         moments, matrix, factors = np.zeros((3, 2 * dim, 2 * dim, runs))
+        pilots = runs
         if not plan.fits_jacobian:
             known = self._jacobians(problem, start)
-            for distinct in {one.tobytes(): one for one in known}.values():
-                linear = problem is None or is_linear(problem)
-                check_stable(distinct, step, max(steps, 1), linear=linear)
+            pilots = 1 if (known == known[0]).all() else runs
+            for one in known[:pilots]:
+                check_stable(one, step, max(steps, 1), linear=problem is None or is_linear(problem))
             jacobian[:] = np.moveaxis(known, 0, -1)
         given = np.eye(dim) if plan.fits_noise else self.noise_covariance
         noise[:] = checks.square_matrix("noise_covariance", given, dim)[..., None]
@@ -143,8 +145,6 @@ class Rule(Value, Monitor):
             judged[:] = self._limit(problem, step)[..., None]
         elif plan.judges == kernels.PATH:
             judged = moments
-        elif not plan.fits_noise:
-            judged = pilot
         watch = kernels.Watch(
             early_steps=np.array(step(np.arange(1, min(plan.warm_up, steps) + 1))),
             clock=np.zeros(2),
@@ -153,11 +153,12 @@ class Rule(Value, Monitor):
             jacobian=jacobian,
             noise=noise,
             pilot_noise=noise.copy(),
-            pilot=pilot,
+            pilot=np.zeros((dim, dim, pilots)),
             judged=judged,
-            peak=np.zeros((dim, runs)),
+            peak=np.zeros((dim, pilots)),
             turn=np.zeros(runs, dtype=np.int64),
             settled=np.full(runs, plan.settling == 0),
+            noisy=np.ones(runs, dtype=np.bool_),
             time=np.zeros(runs, dtype=np.int64),
             x=np.array(start, order="C"),
             covariance=np.full((dim, dim, runs), np.nan),
@@ -187,11 +188,12 @@ class Rule(Value, Monitor):
     def finish(self, state: Any) -> dict[str, np.ndarray]:
         plan, watch, steps = state
         covariance = np.moveaxis(watch.covariance, -1, 0)
+        flat = ~watch.peak.all(axis=0) | (RootDeterminant.numeric(covariance) == 0)
         causes = {
             "stopped": watch.time > 0,
-            "overflowed": ~np.isfinite(np.vstack([watch.x, *watch.pilot])).all(axis=0),
+            "overflowed": ~(np.isfinite(watch.x).all(0) & np.isfinite(watch.pilot).all((0, 1))),
             "warming up": np.full(len(watch.time), steps < plan.warm_up),
-            "singular": ~watch.peak.all(axis=0) | (RootDeterminant.numeric(covariance) == 0),
+            "singular": flat | ~watch.noisy,
             "unsettled": ~watch.settled,
             "rising": watch.turn == steps,
             "too wide": watch.time == 0,
@@ -229,7 +231,7 @@ class Rule(Value, Monitor):
         if not isinstance(problem, Problem | None):
             raise InputError(f"problem cannot be {shown(problem)}; give a Problem, or None.")
         gain = as_gain("step", step)
-        path, steps, seen = _recorded(x, gain, gradients, problem)
+        path, steps, seen = recorded_updates(x, gain, gradients, problem)
         if len(path) * self.recorded_values(path.shape[2], 0) > limits.RECORDED_VALUES:
             raise InputError("These runs' covariances would fill 2 GiB; give fewer runs at a time.")
         records = []
@@ -243,39 +245,6 @@ class Rule(Value, Monitor):
             records.append(self.finish(state))
         record = {name: np.concatenate([part[name] for part in records]) for name in records[0]}
         return from_record(record, None if problem is None else problem.minimizer)
-
-
-def _as_runs(name: str, value: ArrayLike) -> Array:
-    """(runs, rows, dim), where a flat list is one run in one dimension."""
-    overflowed = isinstance(value, np.ndarray) and value.dtype.kind == "f"  # NaN is then allowed
-    rows = np.asarray(value, dtype=np.float64) if overflowed else checks.array(name, value)
-    if not 1 <= rows.ndim <= 3 or not rows.size:
-        raise InputError(f"{name} has shape {rows.shape}; give (rows, dim) or (runs, rows, dim).")
-    return rows.reshape(1, len(rows), -1) if rows.ndim < 3 else rows
-
-
-def _recorded(
-    x: ArrayLike, step: Gain, gradients: ArrayLike | None, problem: Problem | None
-) -> tuple[Array, Array, Array]:
-    """The iterates, the steps and the noisy gradients of recorded paths."""
-    path = _as_runs("x", x)
-    if path.shape[1] < 2 or (problem is not None and problem.dim != path.shape[2]):
-        columns = "variable" if problem is None else f"of the problem's {problem.dim} variables"
-        raise InputError(
-            f"x has shape {np.shape(x)}; give a row for the start and for each update, with a "
-            f"column for each {columns}."
-        )
-    steps = step(np.arange(1, path.shape[1]))
-    if gradients is None:
-        with np.errstate(all="ignore"):
-            return path, steps, -np.diff(path, axis=1) / steps[:, None]
-    seen = _as_runs("gradients", gradients)
-    if seen.shape != path[:, 1:].shape:
-        raise InputError(
-            f"gradients has shape {np.shape(gradients)} and x has {np.shape(x)}; give a gradient "
-            "for each update, which is one row fewer than x."
-        )
-    return path, steps, seen
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ OUTCOMES = {
     "stopped": "the rule was met",
     "overflowed": "the run or its surrogate overflowed, so the step is unstable; use a smaller one",
     "warming up": "the path ended before the first estimates were made; take more steps",
-    "singular": "the covariance is singular, as the noise does not reach every direction; add "
-    "noise there, or drop those coordinates",
+    "singular": "the covariance is singular, as the noise does not reach every direction; drop "
+    "those coordinates or, if the Jacobian carries noise into them, give noise_covariance",
     "unsettled": "the path has not yet shown the pull of its root; take more steps or larger ones, "
     "or give the Jacobian",
     "rising": "the surrogate's volume has not passed its turning point; take more steps",
@@ -56,7 +56,7 @@ class Stops:
         index = checks.integer("monitor", monitor)
         if index >= len(records) or "stop_time" not in records[index]:
             raise InputError(
-                f"Monitor {index} is not a simulation's stopping rule; simulate with monitors=[rule]."
+                f"There is no stopping rule at monitor {index}; simulate with monitors=[rule]."
             )
         return from_record(records[index], simulation.problem.minimizer)
 

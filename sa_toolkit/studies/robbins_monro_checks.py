@@ -121,7 +121,7 @@ def _exact_claims(simulation: Simulation, path: Surrogate, confidence: float) ->
             "equals",
             variances[:, place],
             at=k,
-            quantity=f"variance along the {name.partition('-')[0]} axis",
+            quantity=f"variance, {name.replace('-', ' ')}",
         )
         for i, (name, place) in enumerate((("longest-axis", -1), ("shortest-axis", 0)))
     ]
@@ -135,7 +135,7 @@ def _exact_claims(simulation: Simulation, path: Surrogate, confidence: float) ->
         return [*checks, not_applicable("surrogate-coverage", _NORMAL)]
     inside = [path.region(n, confidence).contains(x[:, i]).sum() for i, n in enumerate(k)]
     band = share_band(inside, simulation.runs)
-    quantity = "share of runs in the region"
+    quantity = "share in the region"
     return [
         *checks,
         judge("surrogate-coverage", band, "equals", confidence, at=k, quantity=quantity),

@@ -177,10 +177,11 @@ def _notes(harmonic: Surrogate) -> tuple[str, ...]:
     constant = example(0)
     return (
         '"Yin" and "Glynn–Whitt" (with c(k) = 1/k) are the small-volume rule. Unless marked exact, '
-        "they estimate Σ* by the run's weighted sample covariance. Every rule estimates the noise's "
-        'covariance C by regressing the run\'s noisy gradients on its iterates; "estimated" takes '
-        'the Jacobian from that regression too, and "settled" first waits until it can be believed. '
-        '"exact C" is the stop that the surrogate predicts if C is known.',
+        "they estimate Σ* by the run's weighted sample covariance. Every rule waits 10 updates and "
+        "estimates the noise's covariance C by regressing the run's noisy gradients on its "
+        'iterates; "estimated" takes the Jacobian from that regression too, and "settled" first '
+        'waits until it can be believed. "exact C" is the stop that the surrogate predicts if C '
+        "is known.",
         "The paper's numbers cannot be matched: it gives neither the scale a nor its estimators, "
         f"and the stops depend strongly on both. We take a = {SCALE:g}, the largest round scale "
         "that is stable at the start, and fit nothing. With β = 1 and the Jacobian at the optimum, "
@@ -214,8 +215,8 @@ def _run(settings: Settings) -> Comparison:
     tables.append(Table("surrogate", title, ("β", *common.SPREAD_COLUMNS), tuple(spread)))
     return Comparison(
         NAME,
-        "Robbins–Monro on the variably dimensioned function from (0.5, 0), with noise sd 10 and the "
-        f"step {SCALE:g}/k^β. The verdicts are for β = 1/4 on that function linearised at its "
+        "Robbins–Monro on the variably dimensioned function from (0.5, 0), with noise sd 10 and "
+        f"the step {SCALE:g}/k^β. The verdicts are for β = 1/4 on that function linearised at its "
         "optimum, where the surrogate is exact; the tables are for the function itself.",
         settings.runs,
         settings.steps,

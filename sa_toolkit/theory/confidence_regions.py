@@ -193,5 +193,5 @@ def confidence_region(center: ArrayLike, covariance: ArrayLike, confidence: floa
 
 
 def spectral_threshold(tolerance: float, dim: int, confidence: float = 0.95) -> float:
-    """The largest eigenvalue of a covariance whose ellipsoid fits in a ball of radius `tolerance`."""
+    """The largest eigenvalue at which a covariance's ellipsoid fits in a ball of `tolerance`."""
     return SPECTRAL(dim=dim, tolerance=tolerance, confidence=confidence).threshold

@@ -89,9 +89,9 @@ class LargestEigenvalue(_Scalar):
 
     @staticmethod
     def numeric(matrix: Array) -> Array:
-        finite = np.isfinite(matrix).all(axis=(-2, -1))
-        largest = np.linalg.eigvalsh(np.where(finite[..., None, None], matrix, 0))[..., -1]
-        return np.where(finite, largest, np.nan)
+        finite = np.isfinite(matrix)
+        largest = np.linalg.eigvalsh(np.where(finite, matrix, 0))[..., -1]
+        return np.where(finite.all(axis=(-2, -1)), largest, np.nan)
 
 
 class LeastEigenvalue(_Scalar):

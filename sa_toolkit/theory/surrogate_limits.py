@@ -64,7 +64,7 @@ def _asymptotic(
         f"Robbins–Monro with the step {step} converges to a root $x^*$ at which the Jacobian is "
         r"$J$. Its noise is independent and centred. $\operatorname{lyap}(A, Q)$ is the $X$ with "
         r"$A X + X A^\top = Q$.",
-        r"$k^{\beta/2} (x_k - x^*)$ tends to a normal law with mean zero and covariance $\Sigma_*$.",
+        r"$k^{\beta/2} (x_k - x^*)$ tends to a centred normal law with covariance $\Sigma_*$.",
         (JACOBIAN, NOISE, _SCALE, *inputs),
         (_QUIETEST, _SLOWEST, Result("covariance", limit, solution, "the asymptotic covariance")),
         (_IS_COVARIANCE, _ATTRACTS, *assumptions),
@@ -94,8 +94,8 @@ STATIONARY = Theorem(
     HUTCHISON_SPALL.at("section IV"),
     r"The surrogate has a constant step and a fixed Jacobian. $\operatorname{stein}(M, Q)$ is the "
     r"$X$ with $X = M X M^\top + Q$.",
-    r"$\Sigma_k$ increases to $\Sigma_\infty$. Once it has levelled off, the spectral rule stops if "
-    r"$\delta \ge \delta_{\min}$, and never does otherwise.",
+    r"$\Sigma_k$ increases to $\Sigma_\infty$. Once it has levelled off, the spectral rule stops "
+    r"if $\delta \ge \delta_{\min}$, and never does otherwise.",
     (JACOBIAN, NOISE, STEP, CONFIDENCE),
     (
         _QUIETEST,
@@ -204,7 +204,7 @@ def asymptotic_covariance(problem: Problem, method: Method) -> Array:
 
 
 def stationary_covariance(problem: Problem, method: Method) -> Array:
-    """The covariance at which a constant step settles, for the problem linearised at its optimum."""
+    """The covariance at which a constant step settles, on the problem linearised at its root."""
     return _limit_at_optimum(problem, method, constant=True) * method.step(1)
 
 
