@@ -99,6 +99,8 @@ def _bounds(setting: "Setting", arguments: argparse.Namespace) -> Output:
         tabulate(rows, ("", "mean squared error", "variance"), floatfmt=".8g"),
         f"At this width, steps below {data['error']['max_step']:.6g} are stable.",
     ]
+    if setting.radius is not None and data["error"]["limit"] > setting.radius**2:
+        lines.append(f"The domain alone keeps the squared error within {setting.radius**2:.6g}.")
     return Output("\n".join(lines), {"method": arguments.method, **data})
 
 

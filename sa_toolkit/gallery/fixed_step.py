@@ -118,7 +118,9 @@ PLATES = (
         "fixed-step-tuned",
         VAKHITOV.at("Figure 4"),
         "FDSA and SPSA over 10,000 measurements and 100 runs, each with the step and width that "
-        "had the least final error in a search over 147 pairs on other random numbers. " + _BANDS,
+        "had the least final error in a search over 147 pairs on other random numbers. "
+        "No bound is stable at these narrow widths, and rare runs that escape make the best pair "
+        "uncertain, so the final gap does not rank the methods. " + _BANDS,
         partial(_race, tuned=True),
     ),
     Plate(

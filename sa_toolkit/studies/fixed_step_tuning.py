@@ -15,8 +15,8 @@ from sa_toolkit.theory.fixed_step_bounds import apply
 from sa_toolkit.theory.fixed_step_design import KINDS, measurements_per_update
 
 _SEARCH_STEPS, _SEARCH_WIDTHS = (1e-5, 1e-1), (0.03, 30.0)
-_SEARCH_POINTS, _SEARCH_ROUNDS = 7, 3
-_SEARCH_RUNS = 3  # times the figure's: narrow widths have rare bad runs, which few runs miss
+_SEARCH_POINTS, _SEARCH_ROUNDS, _FINALISTS = 7, 3, 12
+_ROUND_RUNS, _FINAL_RUNS = 2, 25  # as multiples of the figure's runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,26 +44,33 @@ class BoundMap:
     best: tuple[float, float] | None
 
 
-def _search(case: Case, settings: Settings) -> tuple[float, float]:
-    """The step and width with the least simulated final error, on ever finer grids.
-
-    Each round centres a grid of a third the span on the last round's best point, so the search
-    can move past the edges of the first grid. Each has its own random numbers.
-    """
+def _ranked(case: Case, points: Array, settings: Settings, multiple: int) -> Array:
+    """Pairs of a log step and a log width, from the least simulated final error to the greatest."""
     experiment = case.experiment
+    cases = [
+        (experiment.problem, experiment.method.replace(step=step, width=width))
+        for step, width in np.exp(points)
+    ]
+    runs = multiple * settings.runs
+    found = settings.sweep(cases, experiment.start, runs=runs, checkpoints=[settings.steps])
+    return points[np.argsort([each.squared_error.value[-1] for each in found], kind="stable")]
+
+
+def _search(case: Case, settings: Settings) -> tuple[float, float]:
+    """The step and width with the least simulated final error. Each round has its own seed.
+
+    A round centres a grid of a third the span on the last round's best point. Then the best few
+    meet on far more runs: at a narrow width, one run in hundreds escapes to the edge of the ball
+    and dominates the mean, and a small sample would miss it.
+    """
     ranges = np.log([_SEARCH_STEPS, _SEARCH_WIDTHS])
-    centre, reach = ranges.mean(axis=1), np.ptp(ranges, axis=1) / 2
+    ranking, reach = ranges.mean(axis=1)[None], np.ptp(ranges, axis=1) / 2
     for index in range(_SEARCH_ROUNDS):
-        steps, widths = np.linspace(centre - reach, centre + reach, _SEARCH_POINTS).T
+        steps, widths = np.linspace(ranking[0] - reach, ranking[0] + reach, _SEARCH_POINTS).T
         points = np.array([(step, width) for step in steps for width in widths])
-        cases = [
-            (experiment.problem, experiment.method.replace(step=step, width=width))
-            for step, width in np.exp(points)
-        ]
-        found = settings.stream(index).sweep(cases, experiment.start, checkpoints=[settings.steps])
-        centre = points[np.argmin([simulation.squared_error.value[-1] for simulation in found])]
-        reach = reach / 3
-    step, width = np.exp(centre)
+        ranking, reach = _ranked(case, points, settings.stream(index), _ROUND_RUNS), reach / 3
+    ranking = _ranked(case, ranking[:_FINALISTS], settings.stream(_SEARCH_ROUNDS), _FINAL_RUNS)
+    step, width = np.exp(ranking[0])
     return float(step), float(width)
 
 
@@ -85,7 +92,7 @@ def race(settings: Settings, *, tuned: bool) -> list[Course]:
         own = replace(settings, steps=budget // each)
         _, step, width = fixed_parameters(case.experiment.method)
         if tuned:
-            step, width = _search(case, replace(own, runs=_SEARCH_RUNS * own.runs))
+            step, width = _search(case, own)
         points = even_checkpoints(own.steps, 100)
         found = own.simulate(problem, KINDS[method](step, width), start, checkpoints=points)
         bands = {}

@@ -20,7 +20,7 @@ from sa_toolkit.model import checks, limits
 from sa_toolkit.model.checks import Array
 from sa_toolkit.theory import fixed_step_recursion as recursion
 from sa_toolkit.theory.fixed_step import BY_KIND, FORMS, METHODS, QUANTITIES
-from sa_toolkit.theory.fixed_step_setting import Setting, theorem_inputs
+from sa_toolkit.theory.fixed_step_setting import LARGEST, Setting, theorem_inputs
 from sa_toolkit.theory.theorem import Evaluation, Theorem
 
 Epsilon = float | Literal["best"] | None
@@ -180,7 +180,8 @@ def apply(
     """A bound, with no warning. Over a `grid`, it is NaN where it would have been refused."""
     theorem = chosen_theorem(setting, method, quantity, form)
     if not grid:
-        step, width = checks.number("step", step, above=0), checks.number("width", width, above=0)
+        step = checks.number("step", step, above=0)
+        width = checks.number("width", width, above=0, at_most=LARGEST)
     inputs, error = _inputs(theorem, setting, step, width), None
     evaluate: Callable[..., Evaluation] = theorem.where_valid if grid else theorem.evaluate
     initial = setting.initial_error**2

@@ -108,14 +108,14 @@ def _search(
     if width is None:
         noise = setting.minimum * setting.multiplicative_var**0.5 + setting.noise_mean_square**0.5
         scale = max(setting.radius or setting.initial_error, math.sqrt(noise / setting.lipschitz))
-        ends = np.log(np.multiply(_WIDTH_SHARES, scale or 1.0))
+        ends = np.log(np.multiply(_WIDTH_SHARES, min(scale, 1e70) or 1.0))
         found = float(recursion.zoom(least_costs, ends[0], ends[1], 5))
         least, *at_ends = least_costs(np.array([found, *ends]))
         if min(at_ends) <= least * (1 + 1e-6):
             side = "narrow" if at_ends[0] <= at_ends[1] else "wide"
             notes.append(
-                f"The bound has no best width: it is as good for very {side} ones. "
-                "Give a width that suits your measurements."
+                f"The bound is at its best for very {side} probes, at the end of the range "
+                "searched; give a width that suits your measurements."
             )
         width = math.exp(found)
     width = checks.number("width", width, above=0)
@@ -184,7 +184,10 @@ def _crossing_cost(bound: Bound, target: float) -> Array:
         a = np.sqrt(bound.limit)
         c = np.maximum(a - bound.linear / bound.decay, 0)
         weight = np.where(a > 0, a / (a + c), 1.0)
-        start, end = math.sqrt(max(bound.initial, 2 * target)), math.sqrt(target)
+        start, end = (
+            math.sqrt(bound.initial if bound.initial > target else 2 * target),
+            math.sqrt(target),
+        )
         distance = weight * np.log((start - a) / (end - a))
         distance += (1 - weight) * np.log((start + c) / (end + c))
         updates = 2 * distance / -np.log1p(-bound.decay)
@@ -237,8 +240,7 @@ def iterations_needed(
     notes: tuple[str, ...] = ()
     remedy = "A smaller step or another width may lower the floor; leave them out to search."
     if step is None:
-        scope = "at this width" if width else "at any width"
-        remedy = f"This is the lowest floor {scope}, and it takes a step close to zero."
+        remedy = "This is the lowest floor that the search found, with a step close to zero."
         cost = partial(_crossing_cost, target=target)
         step, width, notes = _search(setting, method, form, width, cost)
     if width is None:
@@ -247,7 +249,7 @@ def iterations_needed(
     bounds.warn_if_false(bound.caveat)
     plan = partial(Plan, KINDS[method](step, width), float(step), float(width))
     if max(bound.initial, bound.limit) <= target:
-        return plan(0, 0, max(bound.initial, bound.limit), bound, notes)
+        return plan(0, 0, bound.initial, bound, ("The start meets the target already.", *notes))
     if bound.limit >= target:
         return plan(None, None, None, bound, (remedy, *notes))
     updates = _first_crossing(bound, target)

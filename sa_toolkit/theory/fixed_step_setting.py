@@ -14,6 +14,9 @@ from sa_toolkit.model.objectives import Field, Formula, Function, Quadratic
 from sa_toolkit.model.problem import Problem
 from sa_toolkit.model.value import Value
 
+LARGEST = 1e75
+"""The bounds take fourth powers of their constants, which must stay finite."""
+
 _ROUNDING = 1e-9
 
 
@@ -67,7 +70,7 @@ class Setting(Value):
             optional = self.__dataclass_fields__[name].default is None
             if name != "dim" and not (optional and value is None):
                 edge = "above" if name in ("mu", "lipschitz", "radius") else "at_least"
-                self._set(**{name: checks.number(name, value, at_most=1e75, **{edge: 0})})
+                self._set(**{name: checks.number(name, value, at_most=LARGEST, **{edge: 0})})
         if self.mu > self.lipschitz:
             raise AssumptionError(
                 f"mu = {self.mu:g} exceeds lipschitz = {self.lipschitz:g}; "

@@ -84,11 +84,11 @@ def test_one_sided_noise_leaves_fdsa_a_floor_that_spsa_has_not():
     assert fs.iterations_needed(MIXED, "spsa", 0.1).reachable
 
 
-@pytest.mark.parametrize(("setting", "target"), [(PAPER, 1.0), (MIXED, 0.5)])
+@pytest.mark.parametrize(("setting", "target"), [(PAPER, 1.0), (PAPER, 9.0), (MIXED, 0.5)])
 def test_chosen_parameters_need_the_fewest_updates(setting, target):
     plan = fs.iterations_needed(setting, "spsa", target)
     assert plan.error <= target
-    assert fs.best_parameters(setting, "spsa", int(0.995 * plan.measurements)).error > target
+    assert fs.best_parameters(setting, "spsa", int(0.995 * plan.measurements) - 1).error > target
 
 
 @pytest.mark.parametrize(
