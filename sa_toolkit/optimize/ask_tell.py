@@ -1,0 +1,327 @@
+"""The optimiser as an object that asks for measurements and is told them."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from sa_toolkit.errors import InputError, shown
+from sa_toolkit.files import PathLike
+from sa_toolkit.model import checks
+from sa_toolkit.model.checks import Array
+from sa_toolkit.model.methods import Method
+from sa_toolkit.optimize import arguments, checkpoints, course, draws, lines, outcome, region
+from sa_toolkit.optimize.calling import Notifier, notifier, with_arguments
+from sa_toolkit.optimize.checkpoints import Snapshot
+from sa_toolkit.optimize.course import Setup, State, Task
+from sa_toolkit.optimize.history import History
+from sa_toolkit.optimize.outcome import Halt, Status
+from sa_toolkit.optimize.updates import Leg
+
+_LARGEST = 1e150  # a measurement beyond this counts as infinite: its square would overflow
+_SAVE_SECONDS = 5.0
+_WORK = {"calibration": course.recalibrated, "survey": course.surveyed, "value": outcome.valued}
+
+
+class Optimizer:
+    """Minimises an objective that is measured elsewhere: `ask` for points, `tell` their values.
+
+    The parameters are those of `minimize`, but there is no budget unless one is given.
+
+    Examples
+    --------
+    >>> optimizer = Optimizer([1.0, 2.0], maxiter=100, rng=0)
+    >>> while not optimizer.done:
+    ...     optimizer.tell([x @ x for x in optimizer.ask()])
+    >>> optimizer.result().nit
+    100
+    """
+
+    def __init__(
+        self,
+        x0: ArrayLike,
+        method: Method | type[Method] | str | None = None,
+        *,
+        bounds: Any = None,
+        maxiter: int | None = None,
+        maxfev: int | None = None,
+        tol: float | None = None,
+        confidence: float = 0.95,
+        rng: checks.Seed | None = None,
+        common_random_numbers: bool = False,
+        error_bar: bool | None = None,
+    ):
+        x = arguments.start(x0)
+        box = region.as_box(bounds, len(x))
+        given = method if isinstance(method, Method) else None
+        if error_bar is None:
+            error_bar = tol is not None or given is None
+        elif tol is not None and not error_bar:
+            raise InputError("tol is judged by the error bar; leave out error_bar=False, or tol.")
+        setup = Setup(
+            x0=region.project(box, x),
+            kind=arguments.method_name(method),
+            tuned=given is None,
+            box=box,
+            maxiter=arguments.budget("maxiter", maxiter),
+            maxfev=arguments.budget("maxfev", maxfev),
+            tol=None if tol is None else checks.number("tol", tol, at_least=0),
+            confidence=checks.number("confidence", confidence, at_least=0.5, below=1),
+            seed=checks.seed(rng),
+            common_random_numbers=arguments.switch("common_random_numbers", common_random_numbers),
+            error_bar=arguments.switch("error_bar", error_bar),
+        )
+        arguments.check_method(method, len(x), setup.maxiter)
+        state = State(setup.x0, given, History.empty(len(x)))
+        self.__setstate__(Snapshot(setup, state, None, np.empty(0), 0))
+
+    @property
+    def done(self) -> bool:
+        """Whether the run is over, or was halted by a measurement that is not finite."""
+        return self._task is None or self._halt is not None or self._spare() <= 0
+
+    @property
+    def x(self) -> Array:
+        """A copy of the latest iterate."""
+        return (self._leg.iterates[-1] if self._leg else self._state.x).copy()
+
+    @property
+    def nit(self) -> int:
+        """The updates made."""
+        return self._state.nit + (self._leg.done if self._leg else 0)
+
+    @property
+    def nfev(self) -> int:
+        """The measurements made, for any purpose."""
+        return self._state.nfev + len(self._told) + self._uncounted
+
+    @property
+    def seeds(self) -> list[int]:
+        """A seed for each point of `ask`. Points that are compared with each other share one."""
+        waiting = len(self.ask())
+        assert self._task is not None
+        place = (self._setup.seed, self._task.kind, self.nit)
+        if self._leg:
+            return [draws.common_seed(*place, 0)] * waiting
+        first = len(self._told)
+        return [draws.common_seed(*place, (first + i) // lines.POINTS) for i in range(waiting)]
+
+    def ask(self) -> Array:
+        """The points to measure next, one per row, in any order or at once.
+
+        Asking again before `tell` gives the same points.
+        """
+        if self.done:
+            raise InputError("The run is over; read result(), or call resume to go on.")
+        return self._waiting().copy()
+
+    def tell(self, values: ArrayLike) -> None:
+        """Report the measurements at the points of `ask`, in their order, or at the first few.
+
+        For Robbins–Monro each is a gradient. One that is not finite halts the run; see `resume`.
+        """
+        waiting, dim = len(self.ask()), len(self._state.x)
+        told: Any = values
+        try:
+            is_single = np.ndim(told) == 0 or (
+                self._setup.of_gradient and dim > 1 and np.ndim(told) == 1
+            )
+        except ValueError:
+            is_single = False
+        measurements = [self._checked(value) for value in ([told] if is_single else told)]
+        if not 0 < len(measurements) <= waiting:
+            raise InputError(
+                f"tell got {len(measurements)} measurements for {waiting} points; "
+                "give one for each row of ask(), in order."
+            )
+        for measurement in measurements:
+            if self._halt is None:
+                self._accept(measurement)
+            else:
+                self._uncounted += 1
+        self._pass_on()
+
+    def result(self) -> OptimizeResult:
+        """The result so far, as `minimize` describes it. It takes no measurement."""
+        return self._report(self._halt)
+
+    def resume(self, *, maxiter: int | None = None, maxfev: int | None = None) -> Self:
+        """Go on after a halt, asking again for the point that failed, or with a new budget.
+
+        The limits count from the start of the run. One that is not given stays as it was.
+        """
+        limits = {"maxiter": maxiter, "maxfev": maxfev}
+        changes: Any = {n: arguments.budget(n, v) for n, v in limits.items() if v is not None}
+        if changes.get("maxiter", self.nit) < self.nit:
+            raise InputError(f"maxiter is below the {self.nit} updates made; give a larger total.")
+        setup, state, task = replace(self._setup, **changes), self._state, self._task
+        told, spent = self._told, self.nfev - state.nfev
+        if self._leg and task and setup.maxiter is not None:
+            task = replace(task, size=min(task.size, setup.maxiter - state.nit))
+            told = told[: task.size * self._leg.method.measurements_per_step(len(state.x))]
+        self.__setstate__(
+            Snapshot(setup, state, task if told else None, np.array(told), spent - len(told))
+        )
+        return self
+
+    def run(
+        self,
+        fun: Callable[..., Any],
+        args: Any = (),
+        *,
+        callback: Callable[..., Any] | None = None,
+        checkpoint: PathLike | None = None,
+    ) -> OptimizeResult:
+        """Ask, call `fun` and tell until the run is over. The arguments are those of `minimize`."""
+        if not callable(fun) or not (callback is None or callable(callback)):
+            wrong = callback if callable(fun) else fun
+            raise InputError(f"fun and callback must be functions, not {shown(wrong)}.")
+        if self._setup.maxiter is self._setup.maxfev is callback is None and not self._setup.tol:
+            raise InputError("This run would never end; set a budget with resume(maxiter=...).")
+        if self._told or self._halt:
+            self.resume()
+        if checkpoint is not None:
+            self.save(checkpoint)
+        try:
+            halt = self._drive(with_arguments(fun, args), notifier(callback), checkpoint)
+        except BaseException as error:
+            self.__setstate__(self.__getstate__())  # Ctrl-C may have struck inside a task
+            cause = f"The run was interrupted by {type(error).__name__}; it can be resumed."
+            outcome.attach(error, self._report((Status.UNFINISHED, cause)))
+            raise
+        finally:
+            if checkpoint is not None:
+                self.save(checkpoint)
+        return self._report(halt)
+
+    def save(self, path: PathLike) -> Path:
+        """Write a checkpoint, atomically. Any time will do, also between ask and tell."""
+        return checkpoints.write(path, self.__getstate__())
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """The optimiser of a checkpoint. It goes on exactly as the saved one would have."""
+        optimizer = cls.__new__(cls)
+        optimizer.__setstate__(checkpoints.read(path))
+        return optimizer
+
+    def __repr__(self) -> str:
+        return f"<Optimizer: {self._setup.kind}, {self.nit:,} updates, {self.nfev:,} measurements>"
+
+    def __getstate__(self) -> Snapshot:
+        return Snapshot(self._setup, self._state, self._task, np.array(self._told), self._uncounted)
+
+    def __setstate__(self, snapshot: Snapshot) -> None:
+        """Start the task in hand again, and replay its measurements."""
+        self._setup, self._uncounted = snapshot.setup, snapshot.uncounted
+        self._halt: Halt | None = None
+        self._state: State
+        self._task: Task | None
+        self._leg: Leg | None
+        self._told: list[Any]
+        self._begin(snapshot.state, snapshot.task)
+        for measurement in snapshot.told if snapshot.setup.of_gradient else snapshot.told.tolist():
+            self._told.append(measurement)
+            self._pass_on()
+
+    def _spare(self) -> float:
+        return np.inf if self._setup.maxfev is None else self._setup.maxfev - self.nfev
+
+    def _waiting(self) -> Array:
+        points = self._points[len(self._told) - self._answered :]
+        return points[: int(max(0, min(len(points), self._spare())))]
+
+    def _drive(
+        self, measure: Callable[..., Any], notify: Notifier | None, checkpoint: PathLike | None
+    ) -> Halt | None:
+        """The loop of `run`. It is `ask` and `tell` without their copies and repeated checks."""
+        common = self._setup.common_random_numbers
+        plain_types = () if self._setup.of_gradient else (float, np.float64)
+        # A task fits the budget, unless it was planned before a failed call or a change of limits.
+        may_overrun = bool(self._told or self._uncounted)
+        nit, due = self.nit, time.monotonic() + _SAVE_SECONDS
+        while self._task and not self._halt:
+            points, told, answered = self._points, self._told, self._answered
+            first, last = len(told) - answered, len(points)
+            if may_overrun and (last := first + len(self._waiting())) == first:
+                break
+            seeds = [0] * first + self.seeds if common else ()
+            for i in range(first, last):
+                try:
+                    value = measure(points[i], seed=seeds[i]) if common else measure(points[i])
+                    is_plain = type(value) in plain_types and abs(value := float(value)) < _LARGEST
+                    value = value if is_plain else self._checked(value)
+                except BaseException:
+                    self._uncounted += 1  # the call was made all the same
+                    raise
+                if is_plain:
+                    told.append(value)
+                elif not self._accept(value):
+                    return self._halt
+                if checkpoint is not None and (now := time.monotonic()) > due:
+                    self.save(checkpoint)
+                    due = now + max(_SAVE_SECONDS, 20 * (time.monotonic() - now))
+            self._pass_on()
+            if notify and self.nit > nit:
+                nit = self.nit
+                try:
+                    notify(self.x, self._latest_value, nit, self.nfev)
+                except StopIteration:
+                    return Status.CALLBACK, "The callback raised StopIteration."
+        return self._halt
+
+    def _report(self, halt: Halt | None) -> OptimizeResult:
+        state = course.after_leg(self._state, self._leg) if self._leg else self._state
+        return outcome.report(self._setup, state, self.done, halt, nfev=self.nfev, optimizer=self)
+
+    @property
+    def _latest_value(self) -> float:
+        return self._leg.values[-1] if self._leg and self._leg.done else self._state.value
+
+    def _checked(self, value: Any) -> Any:
+        if self._setup.of_gradient:
+            return arguments.gradient_measurement(value, len(self._state.x))
+        return arguments.value_measurement(value)
+
+    def _begin(self, state: State, task: Task | None = None) -> None:
+        """Take up a task, by default the next one, and get its first points."""
+        state = replace(state, nfev=state.nfev + self._uncounted) if task is None else state
+        uncounted = self._uncounted if task else 0
+        task = task or course.next_task(self._setup, state)
+        leg = course.start_leg(self._setup, state, task) if task and task.kind == "leg" else None
+        told: list[Any] = []
+        # One update, so that Ctrl-C cannot pair a state with another task's measurements.
+        vars(self).update(_state=state, _task=task, _told=told, _uncounted=uncounted, _leg=leg)
+        self._answered = 0  # how many of the measurements the task has been sent
+        if task is not None:
+            self._work = leg.run() if leg else _WORK[task.kind](self._setup, state, task)
+            self._send(None)
+
+    def _send(self, measurements: Any) -> None:
+        try:
+            self._points: Array = self._work.send(measurements)
+            return
+        except StopIteration as end:
+            state = course.after_leg(self._state, self._leg) if self._leg else end.value
+        self._begin(replace(state, nfev=state.nfev + len(self._told)))
+
+    def _accept(self, measurement: Any) -> bool:
+        """Keep a measurement or, if it is not finite, halt."""
+        if np.abs(measurement).max() < _LARGEST:
+            self._told.append(measurement)
+            return True
+        self._halt = outcome.not_finite(self.nfev + 1, measurement, self._waiting()[0])
+        self._uncounted += 1
+        return False
+
+    def _pass_on(self) -> None:
+        """Send the task its measurements, once all its points have one."""
+        first, count = self._answered, len(self._told)
+        if count - first == len(self._points):
+            self._answered = count
+            self._send(self._told[first:])
