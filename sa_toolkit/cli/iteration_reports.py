@@ -1,7 +1,6 @@
 """The text and the JSON of `sa-toolkit iterations`."""
 
 import math
-import re
 import textwrap
 from typing import TYPE_CHECKING, Any
 
@@ -20,8 +19,9 @@ def _block(rows: Rows) -> str:
     )
 
 
-def _gain_text(gain: object) -> str:
-    return re.sub(r"\^1$", "", str(gain)).replace("^0.166667", "^(1/6)")
+def _gain_text(gain: Any) -> str:
+    text = str(gain)
+    return f"{text.rpartition('^')[0]}^(1/6)" if gain.exponent == 1 / 6 else text
 
 
 def _index(tau: float) -> str:

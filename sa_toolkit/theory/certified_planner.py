@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -66,17 +67,17 @@ def _search(setting: Setting, target: Target, horizon: float) -> PowerGain:
     costs = [cost(point, starts) for point in grid]
     best = grid[int(np.argmin(costs))]
     starts = blocks(min(horizon, 30 * math.exp(min(*costs, 100))))
-    found = optimize.minimize(
-        cost,
-        best,
-        args=(starts,),
-        method="Nelder-Mead",
-        bounds=_LIMITS,
-        options={
-            "initial_simplex": np.vstack([best, best + np.diag([-0.7, 0.4, -0.03])]),
-            **{"xatol": 0.03, "fatol": 1e-3, "maxfev": 200},
-        },
-    )
+
+    def descend(point: Array) -> Any:
+        simplex = np.vstack([point, point + np.diag([-0.7, 0.4, -0.03])])
+        options = {"initial_simplex": simplex, "xatol": 0.03, "fatol": 1e-3, "maxfev": 200}
+        return optimize.minimize(
+            cost, point, (starts,), "Nelder-Mead", bounds=_LIMITS, options=options
+        )
+
+    found = descend(best)
+    if found.x[1] > 4:  # steps that are all but constant form a plateau, so look off it as well
+        found = min(found, descend(np.array([found.x[0], 2, 1])), key=lambda result: result.fun)
     # A constant step, or one like 1/k, is preferred if it is as good.
     plainer = (np.array([found.x[0], found.x[1], exponent]) for exponent in (0, 1))
     point = next((point for point in plainer if cost(point, starts) < found.fun + 3e-3), found.x)

@@ -27,7 +27,7 @@ def test_the_published_count_states_its_guarantee_and_points_to_the_certified_on
     for part in (
         "4,165,801,708",
         "probability at least 0.99",
-        "step 1/(k + 4),",
+        "step 1/(k + 4), width 1/(k + 4)^(1/6)",
         "--rule certified",
     ):
         assert part in text
