@@ -92,7 +92,8 @@ def unmanaged(function: Callable[..., Any]) -> Any:
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """A function for compiled code alone. Like `unmanaged`, it cannot allocate."""
-    return _dispatcher(function, no_cpython_wrapper=True, _nrt=False)
+    # Left unsaid, `forceinline` would be inherited from whichever caller compiles this first.
+    return _dispatcher(function, no_cpython_wrapper=True, _nrt=False, forceinline=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

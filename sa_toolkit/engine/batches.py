@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     """What a batch recorded. Lanes are counted through all its blocks."""
 
     snapshots: Array
-    """(blocks, checkpoints, (1 + averages) * dim, LANES)"""
+    """(checkpoints, (1 + averages) * dim, lanes)"""
     monitored: list[dict[str, np.ndarray]]
     """For each monitor, arrays whose first axis is the lane."""
 
@@ -83,7 +83,7 @@ class Batch:
         for i, monitor in enumerate(self.monitors):
             parts = [monitor.finish(states[i]) for states in watched]
             monitored.append({name: np.concatenate([p[name] for p in parts]) for name in parts[0]})
-        return Outcome(runner.snapshots, monitored)
+        return Outcome(runner.snapshots.reshape(*runner.snapshots.shape[:2], -1), monitored)
 
 
 class _Runner:
@@ -101,8 +101,8 @@ class _Runner:
         self.states, self.x = self._first_states()
         self.shapes, self.gain_rows = self._gain_rows()
         recorded = (1 + int(self.recipe["averages"][0])) * dim
-        self.snapshots = np.empty((batch.blocks, len(self.checkpoints), recorded, LANES))
-        self.snapshots[:, 0, :dim], self.snapshots[:, 0, dim:] = self.x, np.nan
+        self.snapshots = np.empty((len(self.checkpoints), recorded, batch.blocks, LANES))
+        self.snapshots[0, :dim], self.snapshots[0, dim:] = self.x.swapaxes(0, 1), np.nan
         widest = max(len(self.shapes), dim if case.cycle else 1)
         self.chunk = max(1, min(_LONGEST_CHUNK, _TABLE_VALUES // widest))
         if batch.monitors:
@@ -152,31 +152,22 @@ class _Runner:
         )
         due = np.searchsorted(self.checkpoints, first)
 
-        def call(blocks: slice) -> None:
-            states, rows = self.states[blocks], self.gain_rows[blocks]
-            recording = self.checkpoints, due, self.snapshots[blocks], self.trace
-            advance(
-                self.recipe,
-                states,
-                first,
-                gains,
-                rows,
-                cycle,
-                *self.tables,
-                *recording,
-                self.control,
-            )
+        inputs = first, gains, self.gain_rows, cycle, *self.tables
+        outputs = self.checkpoints, due, self.snapshots, self.trace, self.control
+
+        def call(*blocks: int) -> None:
+            advance(self.recipe, self.states, blocks, *inputs, *outputs)
 
         if not (self.batch.monitors and watched):
-            call(slice(None))
+            call(0, self.batch.blocks)
             return
         x, estimate, direction, step, width, _ = np.split(
             self.trace, np.cumsum([(n + 1) * dim, n * dim, n * dim, n, n])
         )
         vectors = (part.reshape(-1, dim, LANES) for part in (x, estimate, direction))
-        segment = Segment(first, *vectors, step, width)  # type: ignore[call-arg, arg-type]
+        segment = Segment(first, *vectors, step, width)  # type: ignore[call-arg]
         for b, states in enumerate(watched):
-            call(slice(b, b + 1))
+            call(b, b + 1)
             if self.control[layout.STOP]:
                 return
             for monitor, state in zip(self.batch.monitors, states, strict=True):

@@ -21,6 +21,7 @@ from sa_toolkit.engine.lanes import (
     read_lane,
     skip,
     sqrt,
+    stay_out_of_line,
     where,
     write_lane,
 )
@@ -83,6 +84,7 @@ def _on_circle(bits: Bits) -> tuple[Floats, Floats]:
 @subroutine
 def normal(generator: Rows) -> Floats:
     """A standard normal. The Box–Muller transform makes two, and one is kept for the next call."""
+    stay_out_of_line()
     flag = skip(generator, _HAS_SPARE)
     if write_lane(flag, 0, 1.0 - read_lane(flag, 0)) == 0.0:
         return generator[_SPARE]
@@ -93,10 +95,14 @@ def normal(generator: Rows) -> Floats:
 
 
 @subroutine
-def standard_draw(generator: Rows, law: int, freedom: Floats) -> Floats:
+def standard_draw(generator: Rows, law: int, freedom: Rows) -> Floats:
     """A draw of mean 0 and variance 1 from the law of this index in `LAWS`."""
-    if law == GAUSSIAN:
-        return normal(generator)
+    return normal(generator) if law == GAUSSIAN else _other_law(generator, law, freedom)
+
+
+@subroutine
+def _other_law(generator: Rows, law: int, freedom: Rows) -> Floats:
+    stay_out_of_line()
     bits = random_bits(generator)
     if law == _UNIFORM:
         return (open_unit(bits) - 0.5) * math.sqrt(12.0)
@@ -104,6 +110,6 @@ def standard_draw(generator: Rows, law: int, freedom: Floats) -> Floats:
     if law == _LAPLACE:
         return with_sign(logarithm * math.sqrt(0.5), bits)
     # Bailey's polar form of Student's t. A series takes over where exp(y) - 1 would cancel.
-    y = -2.0 * logarithm / freedom
+    y = -2.0 * logarithm / freedom[0]
     grown = where(y < 1e-4, fma(y * y, fma(y, 1 / 6, 0.5), y), exp(y) - 1.0)
-    return sqrt((freedom - 2.0) * grown) * _on_circle(random_bits(generator))[0]
+    return sqrt((freedom[0] - 2.0) * grown) * _on_circle(random_bits(generator))[0]

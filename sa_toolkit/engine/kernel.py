@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sa_toolkit.compiling import inlined, unmanaged
+from sa_toolkit.compiling import inlined, subroutine, unmanaged
 from sa_toolkit.engine import layout
 from sa_toolkit.engine.directions import draw_from_law, next_direction
 from sa_toolkit.engine.elementary import maximum, minimum
@@ -19,6 +19,7 @@ from sa_toolkit.engine.lanes import (
     skip,
     splat,
     sqrt,
+    stay_out_of_line,
     where,
     write_lane,
 )
@@ -104,16 +105,18 @@ def _accumulate(block: Block, sums: Rows) -> None:
             sums[dim + i] += block.scratch[i]
 
 
-@inlined
-def _copy(source: Rows, scale: Floats, target: Rows, count: int) -> None:
+@subroutine
+def _copy(source: Rows, scale: Floats, target: Rows, count: int, stride: int) -> None:
+    stay_out_of_line()
     for i in range(count):
-        target[i] = source[i] * scale
+        target[i * stride] = source[i] * scale
 
 
 @unmanaged
 def advance(
     recipes: Any,
     states: Array,
+    blocks: tuple[int, int],
     first: int,
     gains: Array,
     gain_rows: np.ndarray,
@@ -129,7 +132,7 @@ def advance(
     trace: Array,
     control: np.ndarray,
 ) -> None:
-    """Take each block of `states` through updates `first` to `first + gains.shape[1] - 1`.
+    """Take a range of the blocks of `states` through `gains.shape[1]` updates from `first` on.
 
     Parameters
     ----------
@@ -141,13 +144,13 @@ def advance(
     first_due
         The index of the first checkpoint at or after update `first`.
     snapshots
-        (blocks, checkpoints, (1 + averages) * dim, LANES), filled as checkpoints pass.
+        (checkpoints, (1 + averages) * dim, blocks, LANES), filled as checkpoints pass.
     trace
         Empty, or for a single block a `Segment`'s arrays one after another, as rows.
     """
     recipe, updates = recipes[0], gains.shape[1]
     dim, one, direction = recipe.dim, splat(1.0), rows_of(work)
-    for b in range(len(states)):
+    for b in range(blocks[0], blocks[1]):
         state = rows_of(states[b])
         x = skip(state, layout.COEFFICIENTS + recipe.coefficients)
         sums, step_rows, width_rows = skip(x, 2 * dim), gain_rows[b, 0], gain_rows[b, 1]
@@ -157,7 +160,7 @@ def advance(
         if first == 1 and recipe.zig_zag:
             draw_from_law(state, recipe.direction, dim, block.last_draw)
         if len(trace):
-            _copy(x, one, rows_of(trace), dim)
+            _copy(x, one, rows_of(trace), dim, 1)
         due = first_due
         for n in range(updates):
             if control[layout.STOP]:
@@ -183,17 +186,17 @@ def advance(
 
             if len(trace):
                 estimates = skip(rows_of(trace), (updates + 1) * dim)
-                _copy(x, one, skip(rows_of(trace), (n + 1) * dim), dim)
-                _copy(vector, factor, skip(estimates, n * dim), dim)
-                _copy(direction, one, skip(estimates, (updates + n) * dim), dim)
+                _copy(x, one, skip(rows_of(trace), (n + 1) * dim), dim, 1)
+                _copy(vector, factor, skip(estimates, n * dim), dim, 1)
+                _copy(direction, one, skip(estimates, (updates + n) * dim), dim, 1)
                 estimates[2 * updates * dim + n] = step
                 estimates[2 * updates * dim + updates + n] = width
             if recipe.averages and k > recipe.burn_in:
                 _accumulate(block, sums)
             if due < len(checkpoints) and checkpoints[due] == k:
-                snapshot = rows_of(snapshots[b, due])
+                snapshot, stride = skip(rows_of(snapshots[due]), b), len(states)
                 share = splat(1.0 / (k - recipe.burn_in) if k > recipe.burn_in else np.nan)
-                _copy(x, one, snapshot, dim)
-                _copy(sums, share, skip(snapshot, dim), recipe.averages * dim)
+                _copy(x, one, snapshot, dim, stride)
+                _copy(sums, share, skip(snapshot, dim * stride), recipe.averages * dim, stride)
                 due += 1
             control[layout.UPDATES_DONE] += 1

@@ -10,7 +10,7 @@ Compiled code is annotated with these names for the reader; to mypy they are `An
 
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
@@ -38,7 +38,10 @@ class _LaneModel(models.PrimitiveModel):
 
 floats, bits, mask, rows = map(_LaneType, _LLVM_TYPES)
 if TYPE_CHECKING:
-    Floats = Bits = Mask = Rows = Any
+    Floats: TypeAlias = Any
+    Bits: TypeAlias = Any
+    Mask: TypeAlias = Any
+    Rows: TypeAlias = Any
 else:
     Floats, Bits, Mask, Rows = floats, bits, mask, rows
 
@@ -182,6 +185,17 @@ def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     builder.store(args[2], _vector_at(builder, *args[:2]), align=8)
     return context.get_dummy_value()
+
+
+@intrinsic
+def stay_out_of_line(_: Any) -> Any:
+    """Keep the calling function from being inlined, where many copies would slow compilation."""
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return types.none(), emit
 
 
 def from_libm(name: str, arity: int = 1) -> Any:

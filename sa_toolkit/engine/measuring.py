@@ -36,7 +36,7 @@ def gradient_into(block: Block, out: Rows) -> None:
 
 @subroutine
 def _draw(state: Rows, law: int) -> Floats:
-    return standard_draw(state, law, state[layout.FREEDOM])
+    return standard_draw(state, law, skip(state, layout.FREEDOM))
 
 
 @inlined

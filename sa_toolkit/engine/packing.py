@@ -65,8 +65,7 @@ class Packing:
         slots = self._slots[index]
         used, adjacent = len(slots), slots[-1] - slots[0] == len(slots) - 1
         place = slice(slots[0], slots[-1] + 1) if adjacent else slots
-        by_lane = outcome.snapshots.transpose(1, 2, 0, 3).reshape(*self.snapshots.shape[:2], -1)
-        self.snapshots[..., place] = by_lane[..., :used]
+        self.snapshots[..., place] = outcome.snapshots[..., :used]
         for kept, found in zip(self.monitored, outcome.monitored, strict=True):
             for name, values in found.items():
                 if name not in kept:

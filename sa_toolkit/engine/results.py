@@ -126,8 +126,9 @@ class Simulation:
     @cached_property
     def squared_deviations(self) -> Array:
         """(runs, checkpoints): squared distances from the mean, scaled to average to `variance`."""
-        with np.errstate(all="ignore"):
-            return self._squared_distances(self.mean.value) * self.runs / (self.runs - 1.0)
+        correction = self.runs / (self.runs - 1) if self.runs > 1 else np.nan
+        with np.errstate(over="ignore"):
+            return self._squared_distances(self.mean.value) * correction
 
     @cached_property
     def mean(self) -> Estimate:

@@ -153,7 +153,7 @@ def run_cases(
         own = slice(c * runs, (c + 1) * runs)
         iterates, averages, gradients = [*record[:, own], None, None][:3]
         found = tuple({name: v[own] for name, v in kept.items()} for kept in packing.monitored)
-        recorded = marks, iterates, averaging, averages, gradients, found
+        recorded: Any = marks, iterates, averaging, averages, gradients, found
         simulations.append(Simulation(problem, method, start, seed, *recorded))
     return simulations
 
@@ -171,7 +171,7 @@ def _checked_pairs(cases: Any, steps: int) -> list[tuple[Problem, Method]]:
                 f"problem cannot be {shown(problem)}; make one with Problem.quadratic, "
                 "Problem.from_expression or Problem.from_function."
             )
-        if not isinstance(method, tuple(METHODS.values())):
+        if not any(isinstance(method, kind) for kind in METHODS.values()):
             raise InputError(
                 f"method cannot be {shown(method)}; give one such as SPSA(step, width)."
             )

@@ -4,25 +4,33 @@ A quadratic's coefficients are its constant, its center, then its Hessian: the d
 every row.
 """
 
+# ruff: noqa: F401
+
+from math import nan
 from typing import Any
 
+import numpy as np
+from numba import float64
+
 from sa_toolkit.compiling import inlined, subroutine
-from sa_toolkit.engine.elementary import cos, maximum, minimum, sin
+from sa_toolkit.engine.elementary import cos, exp, log, maximum, minimum, power, sin
 from sa_toolkit.engine.lanes import (
+    LANES,
     Floats,
     Rows,
+    ceil,
+    fabs,
+    floor,
     fma,
     from_libm,
+    negation,
+    read_lane,
     skip,
     splat,
+    sqrt,
     where,
+    write_lane,
 )
-
-__all__ = [
-    *("LANES", "float64", "nan", "np", "read_lane", "skip", "splat", "write_lane"),
-    *("ceil", "cos", "exp", "fabs", "floor", "fma", "log", "negation", "negative", "power"),
-    *("sin", "sqrt", "where"),
-]
 
 libm_asin, libm_acos, libm_atan, libm_sinh, libm_cosh, libm_tanh, libm_erf = map(
     from_libm, ("asin", "acos", "atan", "sinh", "cosh", "tanh", "erf")

@@ -1,6 +1,7 @@
 """Makes and saves the gallery's figures, and the figure of a comparison."""
 
 from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -11,8 +12,10 @@ from sa_toolkit.files import PathLike, replacing
 from sa_toolkit.gallery.plate import Plate
 from sa_toolkit.model import checks
 from sa_toolkit.plots.checks import draw_check
+from sa_toolkit.plots.error_history import draw_error_history
 from sa_toolkit.plots.style import house_style, panels
 from sa_toolkit.studies.comparison import Comparison
+from sa_toolkit.studies.error_history import ErrorHistory
 from sa_toolkit.studies.settings import Settings
 
 _FORMATS = {"pdf": {"CreationDate": None}, "png": {}}  # no date, so that a redraw is identical
@@ -32,15 +35,18 @@ def plate(name: str) -> Plate:
 
 
 def _panel_per_check(comparison: Comparison) -> Figure:
-    drawn = [check for check in comparison.checks if check.at is not None]
-    drawn = [check for check in drawn if check.at is not None and len(check.at) > 1] or drawn
-    columns = 2 if len(drawn) > 1 else 1
-    sheet, all_axes = panels(max(1, -(-len(drawn) // columns)), columns, height=2.1)
-    for axes, check in zip(all_axes, drawn, strict=False):
-        draw_check(axes, check)
-    for axes in all_axes[len(drawn) :]:
+    curves = [check for check in comparison.checks if check.at is not None and len(check.at) > 1]
+    points = [check for check in comparison.checks if check.at is not None]
+    drawings = [partial(draw_check, check=check) for check in curves or points]
+    if isinstance(comparison.data, ErrorHistory):
+        drawings.insert(0, partial(draw_error_history, history=comparison.data))
+    columns = 2 if len(drawings) > 1 else 1
+    sheet, all_axes = panels(max(1, -(-len(drawings) // columns)), columns, height=2.1)
+    for axes, draw in zip(all_axes, drawings, strict=False):
+        draw(axes)
+    for axes in all_axes[len(drawings) :]:
         axes.set_axis_off()
-    if not drawn:
+    if not drawings:
         sheet.text(0.5, 0.5, "No theorem applies.", horizontalalignment="center")
     return sheet
 

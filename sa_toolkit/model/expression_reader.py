@@ -73,6 +73,8 @@ def _tidy(value: sp.Expr) -> sp.Expr:
             _check_exponent(factor.exp)
     constant = sp.Mul(*(factor for factor in factors if factor.is_number))
     tidied = tidy_number(constant)
+    if tidied.is_Rational and abs(tidied) > limits.EXPONENT and value.has(sp.log):
+        tidied = sp.Float(float(tidied))  # SymPy may turn exp(n log(3 x)) into 3**n, exactly
     if tidied is constant:
         return value
     return sp.Mul(tidied, *(factor for factor in factors if not factor.is_number))

@@ -84,7 +84,7 @@ def as_gain(name: str, value: Any) -> Gain:
     """A gain from a gain, a number (a constant gain) or a sequence (a table)."""
     if isinstance(value, Gain):
         return value
-    if isinstance(value, list | tuple | np.ndarray) and getattr(value, "ndim", 1):
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
         return TabulatedGain(checks.vector(name, value))
     if callable(value) or isinstance(value, Value):
         raise InputError(

@@ -1,5 +1,7 @@
 """Draws a check: theory, the exact value if it is known, and simulation with its band."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -52,7 +54,7 @@ def draw_check(axes: Axes, check: Check) -> None:
             axes.set_ylim(seen.min() / margin, seen.max() * margin)
     draw_band(axes, at, check.band)
     name = "theory" if check.relation == "equals" else "bound"
-    marker = {"marker": "_", "markersize": 14} if len(at) <= 6 else {}
+    marker: dict[str, Any] = {"marker": "_", "markersize": 14} if len(at) <= 6 else {}
     axes.plot(at, theory, label=name, **style.BOUND, **marker)
     if check.exact is not None:
         axes.plot(at, _drawable(check.exact), label="exact", **style.EXACT)

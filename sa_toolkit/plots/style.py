@@ -11,6 +11,7 @@ import matplotlib as mpl
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 COLUMN = 3.5
 """The width in inches of one column of a two-column paper."""
@@ -40,7 +41,7 @@ _SETTINGS: dict[Any, Any] = {
     "legend.frameon": False,
     "legend.handlelength": 2.4,
     "legend.labelspacing": 0.3,
-    "axes.prop_cycle": mpl.cycler(color=COLOURS, linestyle=DASHES),
+    "axes.prop_cycle": cycler(color=COLOURS, linestyle=DASHES),
     "axes.linewidth": 0.6,
     "axes.spines.top": False,
     "axes.spines.right": False,

@@ -83,7 +83,7 @@ def _largest_variance_band(errors: Array, hessian: Array) -> Band:
     value, error = covariance_of(turned)
     entries = normal_band(value, error if runs >= FEWEST_RUNS else np.inf, runs - 1)
     sizes = np.maximum(-entries.lower, entries.upper)
-    bounded = np.isfinite(sizes).all(axis=(1, 2))
+    bounded = np.asarray(np.isfinite(sizes).all(axis=(1, 2)))
     upper = np.linalg.norm(np.where(bounded[:, None, None], sizes, 0), 2, axis=(1, 2))
     lower = np.diagonal(entries.lower, axis1=1, axis2=2).max(axis=1).clip(0)
     return Band(np.linalg.norm(value, 2, axis=(1, 2)), lower, np.where(bounded, upper, np.inf))
@@ -119,14 +119,14 @@ def _published_checks(
             "norm of the mean error",
             _mean_norm_band(errors),
             mean,
-            exact and np.linalg.norm(exact.mean, axis=-1),
+            np.linalg.norm(exact.mean, axis=-1) if exact else None,
         ),
         bound(
             "covariance",
             "largest eigenvalue",
             _largest_variance_band(errors, problem.jacobian(minimizer)),
             covariance.covariance,
-            exact and np.linalg.eigvalsh(exact.covariance)[:, -1].clip(0),
+            np.linalg.eigvalsh(exact.covariance)[:, -1].clip(0) if exact else None,
         ),
         tail("deviation radius", "deviation", deviations, covariance.deviation_radius),
         tail("radius", "error", np.sqrt(runs.squared_errors[:, 1:]), radius.radius),
@@ -136,7 +136,7 @@ def _published_checks(
             "mean squared error",
             mean_band(runs.squared_errors[:, 1:]),
             mean**2 + problem.dim * covariance.covariance,
-            exact and exact.squared_error,
+            exact.squared_error if exact else None,
         ),
     ]
 
@@ -151,15 +151,16 @@ def _exact(experiment: Experiment, runs: Simulation) -> Moments:
 def check_experiment(experiment: Experiment, runs: Simulation, settings: Settings) -> Findings:
     """The published bounds and the exact second moment, for any experiment."""
     try:
-        exact = _exact(experiment, runs)
+        found = _exact(experiment, runs)
     except InputError as reason:
         exact, moments = None, not_applicable("exact second moment", reason)
     else:
+        exact = found
         moments = judge(
             "exact second moment",
             mean_band(runs.squared_errors),
             "equals",
-            exact.squared_error,
+            found.squared_error,
             at=runs.checkpoints,
             quantity="mean squared error",
         )

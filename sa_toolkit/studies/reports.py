@@ -26,7 +26,7 @@ def _cell(value: Any) -> str:
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if isinstance(value, float | np.floating):
-        if 1e4 <= abs(value) < 1e6:
+        if 1e4 <= abs(float(value)) < 1e6:
             return f"{value:,.0f}"
         return "-" if np.isnan(value) else f"{value:.4g}"
     return "-" if value is None else "".join(c if c.isprintable() else " " for c in str(value))

@@ -94,9 +94,9 @@ def judge(
     slack = ROUNDING * np.abs(np.where(np.isfinite(values), values, 0))
     above, below = band.lower > values + slack, band.upper < values - slack
     if relation == "at most":
-        wrong, settled = above, (band.upper <= values + slack).all()
+        wrong, settled = above, bool((band.upper <= values + slack).all())
     elif relation == "at least":
-        wrong, settled = below, (band.lower >= values - slack).all()
+        wrong, settled = below, bool((band.lower >= values - slack).all())
     else:
         with np.errstate(invalid="ignore"):
             narrow = (band.upper - band.lower) / 2 <= RESOLUTION * np.abs(values)

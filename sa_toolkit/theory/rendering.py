@@ -20,6 +20,7 @@ _TEX_TEXT = {
     **{"<": "$<$", ">": "$>$", "|": "$|$", "–": "--", "−": "$-$", "±": r"$\pm$", "×": r"$\times$"},
     **{"≤": r"$\le$", "≥": r"$\ge$", "²": "$^2$", "½": "$1/2$", "‖": r"$\|$", "•": r"$_\bullet$"},
     **{"α": r"$\alpha$", "β": r"$\beta$", "γ": r"$\gamma$", "δ": r"$\delta$", "μ": r"$\mu$"},
+    **{"⁺": "$^+$", "⁻": "$^-$", "ξ": r"$\xi$", "ρ": r"$\rho$", "τ": r"$\tau$", "→": r"$\to$"},
     **{"ε": r"$\varepsilon$", "σ": r"$\sigma$", "Σ": r"$\Sigma$", "χ": r"$\chi$"},
 }
 _PLAIN_MATHS = {
@@ -75,10 +76,8 @@ def _formulas(theorem: "Theorem") -> str:
 
 def markdown(theorem: "Theorem") -> str:
     """For notebooks and the handbook."""
-    legend = "; ".join(
-        f"${sp.latex(part.symbol)}$ (`{part.name}`): {part.meaning}"
-        for part in (*theorem.inputs, *theorem.results)  # type: ignore[attr-defined]
-    )
+    parts: tuple[Any, ...] = (*theorem.inputs, *theorem.results)
+    legend = "; ".join(f"${sp.latex(p.symbol)}$ (`{p.name}`): {p.meaning}" for p in parts)
     blocks = [
         f"**{theorem.title}** (`{theorem.name}`). {_source(theorem)}",
         *(f"> {line}" for line in _caveat(theorem)),

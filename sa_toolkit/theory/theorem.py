@@ -235,7 +235,13 @@ class Theorem:
         shape = self._common_shape(values)
         with np.errstate(all="ignore"):  # failed assumptions are reported by name afterwards
             for result, function in zip(self.results, self._functions, strict=False):
-                value = np.asarray(function(*values.values()), dtype=np.float64)
+                try:
+                    value = np.asarray(function(*values.values()), dtype=np.float64)
+                except np.linalg.LinAlgError:
+                    raise AssumptionError(
+                        f"{self.name} inverts a singular matrix for {result.name}; "
+                        "give an invertible one."
+                    ) from None
                 values[result.name] = value if result.symbol.is_Matrix else value + np.zeros(shape)
         return values
 

@@ -1,0 +1,129 @@
+"""Executors, and the compile cache that processes share."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+
+import sa_toolkit as sa
+from sa_toolkit.cli.main import main
+from sa_toolkit.compiling import cache_folder
+
+PROBLEM = sa.Problem.from_expression("Max(x0, 0)**2 + x0**2 - cos(3*x1)/7", 2, sa.Noise(0.5, 0.1))
+METHOD = sa.SPSA(sa.PowerGain(0.1, 0.7), 0.3)
+
+
+def simulate(problem=PROBLEM, steps=300, **options):
+    return sa.simulate(problem, METHOD, [1, -1], steps, 700, rng=4, **options)
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    simulate()  # compile once, not in every worker
+    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **local) as hub,
+        distributed.Client(hub, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+def test_standard_executors_give_the_same_bits():
+    expected = simulate(monitors=[sa.Trace()])
+    spawning = multiprocessing.get_context("spawn")
+    for executor in (ThreadPoolExecutor(3), ProcessPoolExecutor(2, spawning)):
+        with executor:
+            found = simulate(executor=executor, monitors=[sa.Trace()])
+        np.testing.assert_array_equal(found.iterates, expected.iterates)
+        np.testing.assert_array_equal(found.monitored[0]["x"], expected.monitored[0]["x"])
+
+
+def test_dask_gives_the_same_bits_for_expressions_and_functions(client):
+    compiled = sa.Problem.from_function(numba.njit(lambda x: x[0] ** 2 + x[1] ** 4), 2, sa.Noise(1))
+    for problem in (PROBLEM, compiled):
+        found = simulate(problem, executor=client.get_executor())
+        np.testing.assert_array_equal(found.iterates, simulate(problem).iterates)
+
+
+def test_the_command_line_on_a_cluster_writes_the_same_files(client, tmp_path):
+    command = ["compare", "spsa-quadratic", "--runs", "500", "--steps", "40", "--out"]
+    main([*command, str(tmp_path / "here")])
+    with pytest.importorskip("distributed").get_task_stream(client) as tasks:
+        main([*command, str(tmp_path / "there"), "--scheduler", client.scheduler.address])
+    assert tasks.data
+    here, there = (
+        (tmp_path / f"{place}/spsa-quadratic.json").read_text() for place in ("here", "there")
+    )
+    assert here == there
+
+
+def test_a_worker_killed_midway_changes_nothing(client):
+    victim, executor = next(iter(client.run(os.getpid).values())), client.get_executor()
+    submitted, unfinished, once = [], [], threading.Lock()
+
+    def kill(_):
+        if once.acquire(blocking=False):
+            unfinished.append(sum(not future.done() for future in submitted))
+            os.kill(victim, 9)
+
+    class Saboteur:
+        def submit(self, *arguments):
+            submitted.append(executor.submit(*arguments))
+            submitted[-1].add_done_callback(kill)
+            return submitted[-1]
+
+    found = simulate(steps=200_000, executor=Saboteur())
+    assert unfinished[0] > 0
+    client.wait_for_workers(2)
+    assert victim not in client.run(os.getpid).values()
+    np.testing.assert_array_equal(found.iterates, simulate(steps=200_000).iterates)
+
+
+CHILD = """
+import sa_toolkit as sa
+from numba.core import event
+problem = sa.Problem.from_expression("x0**2 + sin(x0)", 1, sa.Noise(1))
+with event.install_recorder("numba:run_pass") as passes:
+    runs = sa.simulate(problem, sa.SPSA(0.1, 1), 1, 50, 40, rng=0)
+print(len(passes.buffer), runs.final.tobytes().hex())
+"""
+
+
+def children(folder, count=1):
+    """For each of some simultaneous processes: whether it compiled, and its result."""
+    environment = {**os.environ, "SA_TOOLKIT_CACHE": str(folder)}
+    command = [sys.executable, "-W", "error", "-c", CHILD]
+    started = [
+        subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for _ in range(count)
+    ]
+    outputs = [child.communicate()[0].split() for child in started]
+    assert [child.returncode for child in started] == [0] * count
+    return [(int(passes) > 0, result) for passes, result in outputs]
+
+
+def test_a_shared_then_damaged_cache(tmp_path):
+    (compiled, result), (_, twin) = children(tmp_path, 2)
+    assert twin == result and (compiled or _)
+    assert children(tmp_path) == [(False, result)]
+
+    kernel, objective = (next(tmp_path.glob(pattern)) for pattern in ("advance-*", "objective_*"))
+    objective.write_bytes(objective.read_bytes()[:100])
+    flipped = bytearray(kernel.read_bytes())
+    flipped[len(flipped) // 4] ^= 0xFF
+    kernel.write_bytes(flipped)
+    assert children(tmp_path) == [(True, result)]
+    assert children(tmp_path) == [(False, result)]
+
+
+def test_a_cache_that_cannot_be_written(tmp_path):
+    # Permissions do not stop root, but a file in the folder's place stops everyone.
+    (tmp_path / "file").write_text("")
+    [(compiled, result)] = children(tmp_path / "file" / "cache")
+    assert compiled and result == children(cache_folder())[0][1]
