@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from sa_toolkit.gallery.plate import Plate
 from sa_toolkit.plots import style
-from sa_toolkit.plots.sample_paths import draw_curves, draw_descents
+from sa_toolkit.plots.sample_paths import draw_curves, draw_descents, draw_distances
 from sa_toolkit.studies.comparison import Comparison
 from sa_toolkit.studies.sample_path_conditions import USUAL, case_evidence
 from sa_toolkit.studies.sample_path_evidence import Evidence
@@ -15,25 +15,23 @@ from sa_toolkit.studies.settings import Settings
 from sa_toolkit.theory.citations import WANG_CHONG
 
 _CONTRASTS = (
-    ("noise", (USUAL, "narrow widths")),
-    ("noise", ("biased SPSA", "biased gradient")),
-    ("direction error", ("correlation ½", "correlation 1")),
+    ("noise", {USUAL: "usual widths", "narrow widths": "narrow widths"}),
+    ("biased noise", {"biased SPSA": "SPSA", "biased gradient": "Robbins–Monro"}),
+    ("direction error", {"correlation ½": "correlation ½", "correlation 1": "correlation 1"}),
 )
+"""Each row's subject, then its two cases with their labels."""
 
 
 def _contrasts(found: Mapping[str, Evidence]) -> Figure:
-    sheet, axes = style.panels(len(_CONTRASTS), 3, height=1.85, sharex=True)
-    for row, (term, names) in enumerate(_CONTRASTS):
+    sheet, axes = style.panels(len(_CONTRASTS), 3, height=1.8, sharex=True, sharey=True)
+    for row, (subject, labels) in enumerate(_CONTRASTS):
         left, middle, right = axes[3 * row : 3 * row + 3]
-        middle.sharey(left)
-        for own, name in zip((left, middle), names, strict=True):
-            draw_curves(own, found[name].terms[term].statistics)
-            own.set_title(f"{name}: {found[name].terms[term].reading}")
-        left.set_ylabel(f"statistics of the {term}")
-        draw_curves(right, {name: found[name].distance for name in names}, first_style=2)
-        right.set_ylabel(r"$\|x_n - x^*\|$")
-        right.legend(loc="lower left")
-    axes[2].set_title("does the iteration converge?")
+        for own, (name, label) in zip((left, middle), labels.items(), strict=True):
+            term = found[name].terms[subject.removeprefix("biased ")]
+            draw_curves(own, term.statistics)
+            own.set_title(f"{label}: {term.reading}")
+        left.set_ylabel(f"C1–C5 of the {subject}")
+        draw_distances(right, {label: found[name].distance for name, label in labels.items()})
     for own in axes[-3:]:
         own.set_xlabel("update $n$")
     sheet.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
@@ -41,7 +39,7 @@ def _contrasts(found: Mapping[str, Evidence]) -> Figure:
 
 
 def _conditions(settings: Settings) -> Figure:
-    names = (name for _, pair in _CONTRASTS for name in pair)
+    names = (name for _, labels in _CONTRASTS for name in labels)
     return _contrasts({name: case_evidence(name, settings) for name in names})
 
 

@@ -1,6 +1,7 @@
 """Draws the statistics of Wang and Chong's conditions, and their three recursions."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from matplotlib.axes import Axes
 
@@ -8,13 +9,32 @@ from sa_toolkit.plots import style
 from sa_toolkit.studies.sample_path_evidence import Curve
 from sa_toolkit.studies.sample_path_recursions import Descent
 
+_DISTANCE: dict[str, Any] = {
+    **{"color": style.GREY, "linestyle": "-", "linewidth": 0.8},
+    **{"markevery": 2, "markerfacecolor": "white", "markeredgecolor": style.BLACK},
+}
+
+
+def _logarithmic(axes: Axes) -> None:
+    axes.set_xscale("log")
+    axes.set_yscale("log", nonpositive="mask")
+    axes.minorticks_off()
+
 
 def draw_curves(axes: Axes, curves: Mapping[str, Curve], first_style: int = 0) -> None:
     """Statistics against the update, on logarithmic axes."""
-    axes.set_xscale("log")
-    axes.set_yscale("log", nonpositive="mask")
+    _logarithmic(axes)
     for i, (label, curve) in enumerate(curves.items(), first_style):
         axes.plot(curve.updates, curve.level, label=label, **style.series(i))
+
+
+def draw_distances(axes: Axes, curves: Mapping[str, Curve]) -> None:
+    """The distance from the minimiser in two cases, unlike any of the statistics in look."""
+    _logarithmic(axes)
+    for (label, curve), marker in zip(curves.items(), "ox", strict=True):
+        axes.plot(curve.updates, curve.level, label=label, marker=marker, **_DISTANCE)
+    axes.set_title("distance from the minimiser")
+    axes.legend(loc="lower left")
 
 
 def draw_descents(axes: Axes, descents: Mapping[str, Descent]) -> None:

@@ -1,7 +1,5 @@
 """Offers Wang and Chong's results to a user's own experiment."""
 
-import numpy as np
-
 from sa_toolkit.engine.results import Simulation
 from sa_toolkit.errors import InputError
 from sa_toolkit.model.gains import TabulatedGain
@@ -66,7 +64,7 @@ def check_paths(experiment: Experiment, simulation: Simulation, settings: Settin
     if refusal and not (found["step_vanishes"] and problem.domain is None):
         return Findings((refusal,), tables)
     try:
-        few = traced(settings, problem, method, np.asarray(experiment.start))
+        few = traced(settings, problem, method, experiment.start)
         seen = evidence(few)
     except InputError as error:
         return Findings((refusal or not_applicable(name, error),), tables)

@@ -63,7 +63,9 @@ class Evidence:
     def reading(self) -> Reading:
         """Whether the statistics of direction error and noise both fall."""
         readings = {term.reading for name, term in self.terms.items() if name != "bias"}
-        return next((r for r in ("persists", "unclear") if r in readings), "falls")  # type: ignore[return-value]
+        if "persists" in readings:
+            return "persists"
+        return "unclear" if "unclear" in readings else "falls"
 
     def check(self, name: str) -> Check:
         """Whether the conditions and convergence go together.
@@ -91,11 +93,20 @@ def traced(settings: Settings, problem: Problem, method: Method, start: Array) -
     )
 
 
+def _blew_up(simulation: Simulation, split: PathSplit) -> bool:
+    """Whether a run overflowed, or went so far that rounding swallowed its probes and froze it."""
+    parts = split.gradient, split.direction_error, split.noise, split.bias
+    if not all((np.abs(part) < 1e100).all() for part in parts):
+        return True
+    trace = simulation.monitored[0]
+    return bool(0 < trace["width"].min() < 1e-14 * np.abs(trace["x"]).max())
+
+
 def evidence(simulation: Simulation, split: PathSplit | None = None) -> Evidence:
     """The evidence in a traced simulation."""
     split = split or split_path(simulation)
     parts = {"direction error": split.direction_error, "noise": split.noise, "bias": split.bias}
-    if not all((np.abs(part) < 1e100).all() for part in (split.gradient, *parts.values())):
+    if _blew_up(simulation, split):
         raise AssumptionError(
             "This result assumes bounded gradients along the path, but runs blew up; "
             "use smaller steps."

@@ -25,6 +25,12 @@ _RECURSION = (
 )
 _EXACTLY_WHEN = r"$x_n \to x^*$ exactly when $e_n$ meets C1 to C5."
 _SOME_POWER = r"$\sum a_n^q < \infty$ for some $q > 1$."
+_LIGHT_TAILS = (
+    r"Given the past, each coordinate $z$ of $e_n$ has "
+    r"$\mathbb{E} \exp(\lambda z) \le \exp(\lambda^2 s_n^2/2)$ for all $\lambda$, as it does if it "
+    "is centred and either within $s_n$ of zero or normal with that standard deviation. The steps "
+    "and the $s_n$ are not random."
+)
 
 
 def _statement(name: str, title: str, place: str, setting: str, claim: str, **more: Any) -> Theorem:
@@ -104,6 +110,15 @@ _LIMITS = (
         "bounded.",
         r"$(d_n d_n^\top - v I) f(x_n)$ meets C1 to C5 almost surely.",
     ),
+    _statement(
+        "path-light-tails",
+        "Centred errors with light tails meet the conditions",
+        "Propositions 1 and 2",
+        rf"{_STEPS} {_LIGHT_TAILS} Either $a_n s_n^2 \log n \to 0$, or $\sum (a_n s_n^2)^q$ is "
+        "finite for some $q$.",
+        "$e_n$ meets C1 to C5 almost surely.",
+        status="ours",
+    ),
 )
 
 p = sp.Symbol("p", positive=True, integer=True)
@@ -118,10 +133,7 @@ WINDOW_BOUND = Theorem(
     "path-window-bound",
     "How large C1's statistic can be",
     WANG_CHONG.at("Propositions 1 and 2"),
-    r"Given the past, each coordinate $z$ of $e_i$ has "
-    r"$\mathbb{E} \exp(\lambda z) \le \exp(\lambda^2 s_i^2/2)$ for all $\lambda$, as it does if it "
-    "is centred and either within $s_i$ of zero or normal with that standard deviation. The steps "
-    "and the $s_i$ are not random.",
+    _LIGHT_TAILS,
     r"$S(n, T) \le \rho$ in the maximum norm, with probability at least $1 - \gamma$.",
     (
         Variable("dim", p, "the dimension", at_least=1),
