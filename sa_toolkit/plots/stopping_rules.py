@@ -75,5 +75,5 @@ def draw_where_most_stop(
     """A statistic of the stopped runs: a curve where most runs stop, and faint points elsewhere."""
     most = np.array([stops.stopped.mean() >= 0.5 for stops in found])
     axes.plot(at, np.where(most, values, np.nan), **look)
-    faint = {**look, "linestyle": "none", "alpha": 0.45, "label": None}
+    faint: dict[str, Any] = {**look, "linestyle": "none", "alpha": 0.45, "label": None}
     axes.plot(at, np.where(most, np.nan, values), **faint)

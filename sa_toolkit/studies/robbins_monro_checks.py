@@ -11,7 +11,7 @@ from sa_toolkit.errors import AssumptionError, InputError
 from sa_toolkit.model.gains import PowerGain
 from sa_toolkit.stopping.rules import Rule, SmallVolume, Spectral
 from sa_toolkit.stopping.stops import OUTCOMES, Stops
-from sa_toolkit.studies.bands import mean_band, share_band
+from sa_toolkit.studies.bands import FEWEST_RUNS, mean_band, share_band
 from sa_toolkit.studies.comparison import Table
 from sa_toolkit.studies.experiment import Experiment, Findings
 from sa_toolkit.studies.settings import Settings
@@ -27,13 +27,17 @@ STORED = 2**24
 HORIZON = 200_000
 """The most updates for which a study follows the surrogate."""
 
-RULE_DIMENSION = 32
-"""The most variables at which a study runs all the rules."""
+RULE_WORK = 10**10
+"""The most runs × steps × (dim + 2)³ that a user's study spends on each rule."""
 
 STOP_COLUMNS = ("stopped", "mean stop", "turn", "within δ", "within 2δ", "the rest")
 STOP_LEGEND = (
-    "The mean stop, the median turning point and the shares within δ and 2δ of the minimiser are "
-    "of the stopped runs alone. No rule sees bias, so none promises those shares."
+    '"Yin" and "Glynn–Whitt" (with c(k) = 1/k) are the small-volume rule; unless marked exact, '
+    "they estimate Σ* by the run's weighted sample covariance. After a warm-up, every rule "
+    "estimates the noise's covariance C by regressing the run's noisy gradients on its iterates. "
+    '"estimated" takes the Jacobian from that regression too, and "settled" first waits until it '
+    "can be believed. The mean stop, the median turning point and the shares within δ and 2δ of "
+    "the minimiser are of the stopped runs alone. No rule sees bias, so none promises those shares."
 )
 SPREAD_COLUMNS = ("updates", "source", "λ max", "λ min", "mean's offset", "runs in region")
 _NORMAL = "The ellipsoid's probability is exact only for Gaussian noise."
@@ -239,20 +243,20 @@ def check_robbins_monro(
         return Findings((not_applicable("surrogate-moments", reason),))
     found = check_surrogate(experiment, simulation)
     tolerance = experiment.constants.tolerance
-    if tolerance is None or experiment.problem.dim > RULE_DIMENSION:
+    affordable = RULE_WORK // (simulation.steps * (experiment.problem.dim + 2) ** 3)
+    if tolerance is None or affordable < FEWEST_RUNS:
         why = (
             "The stopping rules need a tolerance; give one among the constants."
             if tolerance is None
-            else f"A study runs the rules in up to {RULE_DIMENSION} variables; run one by itself."
+            else "Running every rule would take too long; use fewer steps, or run one from Python."
         )
         return replace(found, checks=(*found.checks, not_applicable("spectral-stop", why)))
-    settings = replace(settings, runs=simulation.runs, steps=simulation.steps)
+    settings = replace(settings, runs=min(simulation.runs, affordable), steps=simulation.steps)
     rules = standard_rules(tolerance, 1 - experiment.constants.gamma)
     _, stopped = run_rules(experiment, rules, settings)
     rows = tuple((name, *stop_row(stops, tolerance)) for name, stops in stopped.items())
-    table = Table(
-        "stops", f"Stopping at δ = {tolerance:g}", ("rule, Jacobian", *STOP_COLUMNS), rows
-    )
+    title = f"Stopping {settings.runs:,} runs at δ = {tolerance:g}"
+    table = Table("stops", title, ("rule, Jacobian", *STOP_COLUMNS), rows)
     return Findings(
         (*found.checks, check_spectral_stop(experiment, settings)),
         (*found.tables, table),

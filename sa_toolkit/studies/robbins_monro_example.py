@@ -16,6 +16,7 @@ from sa_toolkit.model.problem import Problem
 from sa_toolkit.stopping.rules import SmallVolume
 from sa_toolkit.stopping.stops import Stops
 from sa_toolkit.studies import robbins_monro_checks as common
+from sa_toolkit.studies.bands import FEWEST_RUNS
 from sa_toolkit.studies.comparison import Comparison, Study, Table
 from sa_toolkit.studies.experiment import Constants, Experiment
 from sa_toolkit.studies.settings import Settings
@@ -37,7 +38,7 @@ REPORTED = {1.0: (19.3, 89.8), 0.25: (23.1, 2160.4)}
 """By exponent, the paper's mean stops: small-volume, then spectral."""
 
 REPORTED_TURN = 12
-FEWEST_RUNS, FEWEST_STEPS = 30, 20
+FEWEST_STEPS = 20
 
 
 def example(exponent: float) -> Experiment:
@@ -176,12 +177,8 @@ def _stops_table(run: Trial, tolerance: float, paths: dict[str, Surrogate]) -> T
 def _notes(harmonic: Surrogate) -> tuple[str, ...]:
     constant = example(0)
     return (
-        '"Yin" and "Glynn–Whitt" (with c(k) = 1/k) are the small-volume rule. Unless marked exact, '
-        "they estimate Σ* by the run's weighted sample covariance. Every rule waits 10 updates and "
-        "estimates the noise's covariance C by regressing the run's noisy gradients on its "
-        'iterates; "estimated" takes the Jacobian from that regression too, and "settled" first '
-        'waits until it can be believed. "exact C" is the stop that the surrogate predicts if C '
-        "is known.",
+        'The warm-up is 10 updates. "exact C" is the stop that the surrogate predicts for a rule '
+        "that knows C and needs no warm-up.",
         "The paper's numbers cannot be matched: it gives neither the scale a nor its estimators, "
         f"and the stops depend strongly on both. We take a = {SCALE:g}, the largest round scale "
         "that is stable at the start, and fit nothing. With β = 1 and the Jacobian at the optimum, "

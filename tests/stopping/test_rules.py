@@ -169,16 +169,13 @@ def test_a_rule_that_knows_everything_stops_when_predicted(step):
 
 
 def test_waiting_to_settle_makes_an_estimated_jacobian_trustworthy():
-    problem, method = (
-        sa.Problem.quadratic(np.diag([1, 3]), sa.Noise(1)),
-        sa.RobbinsMonro(sa.PowerGain(0.3, 0.5)),
-    )
-    rules = rm.Spectral(0.1), rm.Spectral(0.1, settling=0)
-    runs = sa.simulate(problem, method, 2, 20_000, 256, rng=0, monitors=rules)
-    settled = rm.Stops.of(runs, 0)
-    assert settled.stopped.mean() > 0.9
-    assert settled.share_within(0.1) > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 256)
-    assert rm.Stops.of(runs, 1).mean_time < settled.mean_time
+    problem = sa.Problem.quadratic(np.diag([1, 3]), sa.Noise(1))
+    method = sa.RobbinsMonro(sa.PowerGain(0.05, 0.25))
+    rules = rm.Spectral(0.15), rm.Spectral(0.15, settling=0)
+    runs = sa.simulate(problem, method, 0.5, 20_000, 256, rng=0, monitors=rules)
+    settled, hasty = rm.Stops.of(runs, 0), rm.Stops.of(runs, 1)
+    floor = 0.95 - 3 * np.sqrt(0.05 * 0.95 / 256)
+    assert settled.stopped.all() and hasty.share_within(0.15) < floor < settled.share_within(0.15)
 
 
 def test_a_random_walk_seldom_passes_for_settled():

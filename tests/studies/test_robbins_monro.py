@@ -56,6 +56,14 @@ def test_a_failed_assumption_is_named(change, name, cause):
     assert check.verdict == "not applicable" and cause in check.note
 
 
+def test_the_rules_are_not_run_when_they_would_take_hours():
+    problem, start = sa.Problem.quadratic(np.eye(120), sa.Noise(1)), np.ones(120)
+    experiment = Experiment(problem, METHOD, start, Constants(tolerance=1))
+    settings = Settings(32, 300)
+    found = check_robbins_monro(experiment, settings.simulate(problem, METHOD, start), settings)
+    assert "too long" in found.checks[-1].note and not found.tables
+
+
 def test_a_nonlinear_problem_gets_tables_and_no_verdict():
     problem = sa.Problem.variably_dimensioned(2, sa.Noise(1))
     found = findings(problem, sa.RobbinsMonro(sa.PowerGain(0.002, 0.1)))
