@@ -159,7 +159,7 @@ def _contradicted(name: str, stated: float, seen: float) -> bool:
 
 
 def settle_constants(constants: Constants, simulation: Simulation) -> tuple[Constants, list[str]]:
-    """A quadratic's constants from its matrix; for others, the user's unless the runs refute them."""
+    """A quadratic's constants from its matrix; else the user's, unless the runs refute them."""
     problem = simulation.problem
     names = ("mu", "lipschitz", "hessian_lipschitz")
     stated = {n: value for n in names if (value := getattr(constants, n)) is not None}

@@ -1,6 +1,7 @@
 """Runs the study in a user's file: one simulation, offered to every theorem."""
 
 import re
+import textwrap
 from dataclasses import replace
 from pathlib import Path
 
@@ -58,7 +59,7 @@ def compare_file(path: Path, settings: Settings, *, seed_chosen: bool) -> Compar
     findings = [_offered(checker, experiment, simulation, settings) for checker in checkers]
     checks = [check for found in findings for check in found.checks]
     history = error_history(simulation, 1 - constants.gamma)
-    setting = f"{stated.method}, on {stated.problem}."
+    setting = textwrap.shorten(f"{stated.method}, on {stated.problem}.", 1000, placeholder=" ...")
     return Comparison(
         safe_stem(path),
         f"{study.description.rstrip('.')}. {setting}" if study.description else setting,

@@ -3,8 +3,9 @@
 import codecs
 import re
 import tomllib
+import unicodedata
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,9 @@ _ENDLESS_KEY = re.compile(
 )
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[.,' \xa0\u202f]\d{3})+")
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_HINTS = (
+_HINTS: tuple[tuple[re.Pattern[str] | str, str], ...] = (
+    (_UNDECODED, "the encoding is unknown, so save the file as UTF-8"),
+    ("^```", "remove the code fence"),
     ("[“”‘’„]", 'use straight quotes, as in "spsa"'),
     ("[\xa0\u200b\u202f\ufeff]", "replace its invisible or non-breaking space with a plain one"),
     (r"=\s*[+-]?\d+,\d", "write decimals with a point and no separators, as in 1000.5"),
@@ -54,7 +57,7 @@ def _decoded(content: bytes) -> str:
         text = content.decode(encoding) if encoding else content.decode(errors="surrogateescape")
     except UnicodeDecodeError:
         raise InputError(f"It is not valid {str(encoding).upper()}; save it as UTF-8.") from None
-    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff"))
+    return re.sub(r"\r\r?\n|\r", "\n", text.lstrip("\ufeff"))
 
 
 def _syntax_error(error: Exception, text: str) -> InputError:
@@ -114,10 +117,10 @@ def _number(value: Any, depth: int = 2) -> Any:
                 f"{shown(value)} is ambiguous; write decimals with a point and no separators, "
                 "and lists in brackets."
             )
-        try:
+        with suppress(ValueError):
+            return float(value)
+        with suppress(InputError):
             return float(read_expression(value, 0))
-        except InputError:
-            pass
     raise InputError(f'{shown(value)} is not a number; write one such as 0.5, 1e-3 or "1/6".')
 
 
@@ -213,7 +216,7 @@ class Section:
             raise InputError(f"{self._full(key)} must be text in quotes, not {shown(value)}.")
         if _UNDECODED.search(value):
             raise InputError(f"{self._full(key)} is in an unknown encoding; save as UTF-8.")
-        return value.strip()
+        return unicodedata.normalize("NFC", value).strip()
 
     def choice(self, key: str, names: Collection[str], default: str = "") -> str:
         """One of these names, in any case."""

@@ -1,0 +1,125 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sa_toolkit as sa
+from sa_toolkit.studies import own_problem
+from sa_toolkit.studies.experiment import Findings
+
+ROOT = Path(__file__).parents[2]
+METHOD = "[method]\nname = 'fdsa'\nstep = 0.05\nwidth = 0.01\n"
+SIMULATION = "[simulation]\nstart = [2, 1]\nruns = 40\nsteps = 100\nseed = 5\n"
+WAVY = "expression = 'x0**2 + x1**2 + cos(x0)/2'"  # curvatures from 1.5 to 2.5
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Runs a file with a checker that only keeps the experiment which it is offered."""
+
+    def compare(objective, rest="", **options):
+        offered = []
+
+        def checker(experiment, simulation, settings):
+            assert simulation.problem == experiment.problem
+            offered.append(experiment)
+            simulation.problem.require_minimizer()
+            return Findings(())
+
+        monkeypatch.setattr(own_problem, "declared", lambda *_: [checker])
+        path = tmp_path / "mine.toml"
+        path.write_text(f"[objective]\n{objective}\n{METHOD}{SIMULATION}{rest}")
+        return sa.compare(path, **options), offered[0]
+
+    return compare
+
+
+def test_the_error_is_that_of_the_same_simulation_in_python(run):
+    noise = "[noise]\nadditive_sd = 0.01"
+    problem = sa.Problem.quadratic(np.eye(2), sa.Noise(0.01))
+    for options, (runs, steps, seed) in (
+        ({}, (40, 100, 5)),
+        ({"runs": 50, "steps": 20, "rng": 0}, (50, 20, 0)),
+    ):
+        comparison, _ = run("matrix = [[1, 0], [0, 1]]", noise, **options)
+        direct = sa.simulate(problem, sa.FDSA(0.05, 0.01), [2, 1], steps, runs, rng=seed)
+        assert (comparison.runs, comparison.steps, comparison.seed) == (runs, steps, seed)
+        errors = [row[2] for row in comparison.tables[0].rows]
+        assert errors == pytest.approx(np.sqrt(direct.squared_error.value))
+
+
+def test_a_quadratic_expression_gets_its_matrix_and_curvatures(run):
+    comparison, experiment = run("expression = '(x0 - 1)**2/4 + (x1 + 2)*(x1 + 2)/2 + 3'")
+    assert experiment.problem == sa.Problem.quadratic(
+        np.diag([0.5, 1]), minimizer=[1, -2], minimum=3
+    )
+    constants = experiment.constants
+    assert (constants.mu, constants.lipschitz, constants.hessian_lipschitz) == (0.5, 1, 0)
+    assert "is a quadratic" in comparison.notes[0]
+
+
+def test_a_missing_minimiser_is_located_and_said_to_be(run):
+    comparison, experiment = run("expression = 'exp(x0) - 2*x0 + x1**2'")
+    assert experiment.problem.minimizer == pytest.approx([np.log(2), 0], abs=1e-9)
+    assert "located numerically" in comparison.notes[0]
+
+
+def test_without_a_minimum_the_gradient_is_shown_and_a_refusal_is_a_verdict(run):
+    comparison, _ = run("expression = '3*x0 + 4*x1'")
+    assert "gradient" in comparison.tables[0].title
+    assert comparison.tables[0].rows[-1][2] == pytest.approx(5)
+    assert [check.verdict for check in comparison.checks] == ["not applicable"]
+
+
+def test_a_stated_minimiser_is_refined_or_refused(run):
+    objective = "expression = 'exp(x0) - 2*x0 + x1**2'\nminimizer = "
+    assert run(objective + "[0.693, 0]")[1].problem.minimizer[0] == pytest.approx(np.log(2))
+    with pytest.raises(sa.InputError, match=r"objective\.minimizer.*0\.693147"):
+        run(objective + "[0, 0]")
+    with pytest.raises(sa.InputError, match="no minimum"):
+        run("matrix = [[1, 0], [0, -1]]")
+
+
+@pytest.mark.parametrize(
+    ("name", "true", "false"),
+    [("mu", 1.5, 1.8), ("lipschitz", 2.5, 2.1), ("hessian_lipschitz", 0.5, 0.2)],
+)
+def test_constants_that_the_runs_refute_are_not_used(run, name, true, false):
+    assert getattr(run(WAVY, f"[constants]\n{name} = {true}")[1].constants, name) == true
+    comparison, experiment = run(WAVY, f"[constants]\n{name} = {false}")
+    assert getattr(experiment.constants, name) is None
+    assert any(f"constants.{name} = {false} is false" in note for note in comparison.notes)
+
+
+def test_overflow_is_counted(run):
+    comparison, _ = run("matrix = [[1e9, 0], [0, 1]]", "[noise]\nmultiplicative_sd = 1")
+    assert comparison.overflowed == comparison.tables[0].rows[-1][-1] == 40
+
+
+@pytest.mark.parametrize(
+    ("name", "stem"),
+    [
+        ("my study (2).toml", "my-study-2"),
+        ("=a$b:c.v2.toml", "a-b-c-v2"),
+        ("...toml", "study"),
+        ("NUL.toml", "NUL-file"),
+        ("sample-path-conditions.toml", "sample-path-conditions-file"),
+    ],
+)
+def test_results_get_a_safe_name(name, stem):
+    assert own_problem.safe_stem(Path(name)) == stem
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda p: p.stem)
+def test_each_example_meets_some_theorem_and_violates_none(path):
+    comparison = sa.compare(path, runs=64, steps=1000)
+    assert not comparison.violated and not comparison.overflowed
+    assert comparison.checks[0].verdict != "not applicable"
+    assert not any("is false" in note for note in comparison.notes if "constants." in note)
+
+
+def test_the_manuals_file_meets_the_published_bounds(tmp_path):
+    page = (ROOT / "docs" / "study-files.md").read_text(encoding="utf-8")
+    (tmp_path / "mine.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.S)[1])
+    assert sa.compare(tmp_path / "mine.toml", steps=100)["radius"].verdict == "holds"
