@@ -1,6 +1,7 @@
 """The record of a run."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +29,8 @@ class History:
         A row (measurements, radius) for each time that the radius was worked out.
     """
 
-    nit: Array
-    nfev: Array
+    nit: np.ndarray
+    nfev: np.ndarray
     x: Array
     value: Array
     step: Array
@@ -47,7 +48,7 @@ class History:
         count, dim = len(path) - 1, path.shape[1]
         made = np.arange(1, count + 1)
         spent = nfev + made * leg.method.measurements_per_step(dim)
-        new = (leg.first + made, spent, path[1:], leg.values, leg.steps, leg.widths)
+        new: Any = (leg.first + made, spent, path[1:], leg.values, leg.steps, leg.widths)
         old = (getattr(self, field.name) for field in fields(self))
         columns = [np.concatenate([a, b[:count]]) for a, b in zip(old, new, strict=False)]
         rows = max(8, min(_MOST_ROWS, _MOST_VALUES // dim))

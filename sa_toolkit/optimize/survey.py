@@ -31,13 +31,13 @@ class Survey:
         A sample of the method's bias per squared width, and whether the line gives one.
     """
 
-    nit: Array
+    nit: np.ndarray
     centres: Array
     directions: Array
     wide: Array
     fine: Array
     skews: Array
-    skewed: Array
+    skewed: np.ndarray
 
     def since(self, start: int) -> "Survey":
         """The lines measured after update `start`."""

@@ -1,6 +1,7 @@
 """Draws the errors and the costs of the confidence stop, a row per problem."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,11 +9,22 @@ from matplotlib.axes import Axes
 from sa_toolkit.plots import style
 from sa_toolkit.studies.confidence_stop import MOST_COST, Outcome
 
-_DOTS = {"linestyle": "none", "marker": "o", "markersize": 2.2, "markeredgewidth": 0, "alpha": 0.6}
-_ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "borderaxespad": 0}
+_DOTS: dict[str, Any] = {
+    "linestyle": "none",
+    "marker": "o",
+    "markersize": 2.2,
+    "markeredgewidth": 0,
+    "alpha": 0.6,
+}
+_ABOVE: dict[str, Any] = {
+    "loc": "lower center",
+    "bbox_to_anchor": (0.5, 1),
+    "ncols": 3,
+    "borderaxespad": 0,
+}
 
 
-def _strip(axes: Axes, row: int, values: np.ndarray, label: str, **look: object) -> None:
+def _strip(axes: Axes, row: int, values: np.ndarray, label: str, **look: Any) -> None:
     heights = row + 0.5 * (np.arange(len(values)) * 0.618 % 1 - 0.5)
     shown = label if label not in axes.get_legend_handles_labels()[1] else None
     if len(values):

@@ -108,9 +108,9 @@ def _checks(outcomes: list[Outcome]) -> tuple[Check, Check]:
         band = share_band(claims - [outcome.misses for outcome in outcomes], claims)
         quantity = "share of claims within tol"
         coverage = judge("coverage", band, "at least", CONFIDENCE, quantity=quantity, **place)
-    if all(outcome.best_fixed for outcome in outcomes):
-        ratios = np.column_stack([outcome.costs / outcome.best_fixed for outcome in outcomes])
-        median = quantile_band(ratios, 0.5)
+    ratios = [outcome.costs / outcome.best_fixed for outcome in outcomes if outcome.best_fixed]
+    if len(ratios) == len(outcomes):
+        median = quantile_band(np.column_stack(ratios), 0.5)
         # The best length lies between the grid's first that suffices and the one before it.
         band = Band(median.estimate, median.lower, median.upper * _FIXED_GRID[1] / _FIXED_GRID[0])
         quantity = "median cost over the best fixed length"

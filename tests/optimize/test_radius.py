@@ -1,0 +1,127 @@
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import sa_toolkit as sa
+from sa_toolkit.optimize.radius import norm_quantile, smallest_radius
+
+COUPLED = np.array([[2.0, 1.0], [1.0, 2.0]])
+TURNING = np.array([[1.0, 2.0], [-2.0, 0.5]])
+
+
+def bowl(x):
+    return x @ COUPLED @ x / 2
+
+
+def lopsided(x):
+    return np.sum(np.exp(x) - x)
+
+
+def runs(count, fun, sd, x0, method=None, **options):
+    rng = np.random.default_rng(17)
+
+    def measure(x):
+        value = fun(x)
+        return value + sd * rng.normal(size=np.shape(value) or None)
+
+    return [sa.minimize(measure, x0, method, rng=seed, **options) for seed in range(count)]
+
+
+@pytest.mark.parametrize("variances", [[1.0], [1.0] * 7, [1, 0.01], np.geomspace(1, 1e-4, 20)])
+def test_the_quantile_of_a_norm_matches_sampling(variances):
+    draws = np.random.default_rng(0).normal(size=(100_000, len(variances))) * np.sqrt(variances)
+    beyond = np.linalg.norm(draws, axis=1) > norm_quantile(np.diag(variances), 0.025, 1e9)
+    assert beyond.mean() == pytest.approx(0.025, abs=0.003)
+
+
+def test_in_one_dimension_the_quantile_is_students():
+    assert norm_quantile(np.array([[4.0]]), 0.05, 7) == pytest.approx(2 * stats.t.ppf(0.975, 7))
+
+
+def test_the_radius_bounds_the_root_in_a_search_for_a_counterexample():
+    """The proposition of theory/confidence-stop.md, on gradients that are quadratic."""
+    rng, finite = np.random.default_rng(0), 0
+    for _ in range(2000):
+        noise, error, bending, move, scatter = rng.uniform(0, [0.3, 0.5, 2, 0.5, 0.1])
+        radius = smallest_radius(noise, error, bending, move, scatter)
+        if np.isfinite(radius):
+            finite += 1
+            a, b, c = rng.choice([-1, 1, rng.uniform(-1, 1)], 3) * [noise, error, bending / 2]
+            # With the fitted curvature 1, the gradient at distance e from the answer.
+            roots = np.roots([c, 1 + b + 2 * c * move, a + c * (move**2 + scatter)])
+            assert np.abs(roots[np.isreal(roots)]).min() <= radius * (1 + 1e-9)
+    assert finite > 300
+
+
+@pytest.mark.parametrize(
+    "fun, method, options",
+    [
+        (bowl, None, {}),
+        (bowl, "fdsa", {}),
+        (bowl, sa.RDSA(0.3, 1.5, sa.Sphere()), {}),
+        (bowl, sa.OneSPSA(0.02, 0.7), {"maxiter": 800}),
+        (lambda x: TURNING @ x, "robbins-monro", {}),
+        (lambda x: bowl(x) + x[0], None, {"bounds": [(0, 9), (-9, 9)]}),
+        (bowl, None, {"bounds": [(0, 9), (-9, 9)]}),
+        (bowl, sa.SPSA(0.1, 0.5), {"bounds": [(-0.1, 9), (-9, 9)]}),
+        (bowl, None, {"bounds": [(0, 0), (-9, 9)]}),
+    ],
+    ids=["spsa", "fdsa", "rdsa", "one", "field", "pressed", "touching", "near-bound", "fixed"],
+)
+def test_the_radius_covers_and_is_not_vacuous(fun, method, options):
+    results = runs(30, fun, 0.1, [1, 1], method, **{"maxiter": 300, "tol": 0, **options})
+    errors, radii = np.array([(np.linalg.norm(r.x), r.radius) for r in results]).T
+    assert (errors > radii).sum() <= stats.binom.ppf(0.999, 30, 0.05)
+    assert np.median(radii) < 10 * np.quantile(errors, 0.9)
+
+
+def test_the_transient_is_seen_and_corrected():
+    slow = sa.SPSA(0.02, 1.0)
+    for result in runs(
+        10, lambda x: (0.1 * x[0] ** 2 + x[1] ** 2) / 2, 0.01, [1, 1], slow, tol=0.1
+    ):
+        assert np.linalg.norm(result.x_average) > 0.1
+        assert result.success
+        assert np.linalg.norm(result.x) < 0.1
+
+
+def test_the_bias_of_a_wide_probe_is_seen_and_corrected():
+    (result,) = runs(1, lopsided, 0.001, [1.0], sa.SPSA(0.2, 0.6), tol=0.002, maxiter=1000)
+    assert result.x_average[0] == pytest.approx(-np.log(np.sinh(0.6) / 0.6), abs=1e-3)
+    assert abs(result.x[0]) < min(0.01, result.radius)
+    assert not result.success
+
+
+@pytest.mark.parametrize(
+    "fun, sd", [(lambda x: x[0] ** 2 - x[1] ** 2 / 100, 0.001), (lambda x: x[0] ** 2, 0.1)]
+)
+def test_a_saddle_or_a_flat_valley_is_no_success(fun, sd):
+    for result in runs(8, fun, sd, [1, 0], sa.SPSA(0.05, 0.5), tol=0.5, maxiter=400):
+        assert (result.success, result.radius) == (False, np.inf)
+        assert "There is no radius" in result.message
+
+
+def test_the_answer_in_a_box_agrees_with_a_deterministic_solver():
+    rng = np.random.default_rng(3)
+    for seed in range(4):
+        root, centre = rng.normal(size=(8, 4)), 1.5 * rng.normal(size=4)
+
+        def fun(x, root=root, centre=centre):
+            return np.sum((root @ (x - centre)) ** 2)
+
+        exact = optimize.lsq_linear(root, root @ centre, (-1, 1), tol=1e-14).x
+        result = sa.minimize(fun, np.zeros(4), "fdsa", bounds=(-1, 1), rng=seed)
+        assert np.linalg.norm(result.x - exact) < 1e-6 and result.radius < 1e-5
+
+
+def test_spsas_radius_allows_for_the_gradient_that_presses_on_a_bound():
+    """That gradient never vanishes, and SPSA spreads it over the free variables as noise."""
+    results = runs(30, lambda x: bowl(x) + 20 * x[0], 0, [1, 1], bounds=[(0, 9), (-9, 9)])
+    errors, radii = np.array([(np.linalg.norm(r.x), r.radius) for r in results]).T
+    assert (errors > radii).sum() <= stats.binom.ppf(0.999, 30, 0.05)
+    assert np.median(radii) < 10 * np.quantile(errors, 0.9)
+
+
+def test_more_confidence_widens_the_radius():
+    low, high = (runs(1, bowl, 0.1, [1, 1], maxiter=300, confidence=c)[0] for c in (0.8, 0.999))
+    assert 1.3 * low.radius < high.radius < 3 * low.radius
