@@ -22,6 +22,7 @@ from sa_toolkit.model.methods import (
     ProbingMethod,
 )
 from sa_toolkit.model.noise import LAWS
+from sa_toolkit.model.objectives import Quadratic
 from sa_toolkit.model.problem import Problem
 from sa_toolkit.model.widths import DistanceWidth, ValueWidth, gain_of
 
@@ -56,7 +57,13 @@ def lower(problem: Problem, method: Method, averaging: Averaging | None) -> Case
     """The case for this problem and method."""
     probing, dim = isinstance(method, ProbingMethod), problem.dim
     averages = 0 if averaging is None else 1 + averaging.gradient
-    program = program_for(problem.objective, value=probing, gradient=not probing or averages == 2)
+    closed_form = _needs_only_differences(problem, method)
+    program = program_for(
+        problem.objective,
+        value=probing,
+        gradient=not probing or averages == 2,
+        difference=closed_form,
+    )
     case = Case(
         problem,
         method,
@@ -74,6 +81,7 @@ def lower(problem: Problem, method: Method, averaging: Averaging | None) -> Case
         coefficients=len(program.per_lane),
         estimator=layout.GRADIENT,
         measurements=method.measurements_per_step(dim) if probing else dim,
+        closed_form=closed_form,
         averages=averages,
         burn_in=averaging.burn_in if averaging else 0,
     )
@@ -85,6 +93,14 @@ def lower(problem: Problem, method: Method, averaging: Averaging | None) -> Case
     if isinstance(method, DirectionalMethod):
         _lower_perturbation(case, method.perturbation)
     return case
+
+
+def _needs_only_differences(problem: Problem, method: Method) -> bool:
+    """Whether this is a quadratic whose values matter only through their central differences."""
+    if not isinstance(method, ProbingMethod) or isinstance(method, OneSPSA):
+        return False
+    reads_values = problem.noise.multiplicative_sd > 0 or isinstance(method.width, ValueWidth)
+    return isinstance(problem.objective, Quadratic) and not reads_values
 
 
 def _choose(case: Case, **choices: int) -> None:

@@ -1,16 +1,38 @@
 """Draws each update's perturbation, for a whole block."""
 
-from sa_toolkit.compiling import subroutine
+from sa_toolkit.compiling import inlined, subroutine
 from sa_toolkit.engine import layout
 from sa_toolkit.engine.generator import normal, open_unit, random_bits, with_sign
-from sa_toolkit.engine.lanes import Rows, fma, splat, sqrt
+from sa_toolkit.engine.lanes import Rows, any_lane, as_bits, as_floats, fma, is_nonzero, splat, sqrt
 from sa_toolkit.engine.layout import Block
 from sa_toolkit.model.checks import Array
 
+_SIGNS_PER_DRAW = 63  # one more bit marks where those that are left end
 
-@subroutine
+
+@inlined
+def _draw_few_signs(state: Rows, dim: int, out: Rows) -> None:
+    """Signs from the bits that are left of an earlier draw, if there are enough."""
+    bits = as_bits(state[layout.SPARE_SIGNS])
+    if not any_lane(is_nonzero(bits >> dim)):
+        bits = random_bits(state) | as_bits(-0.0)
+    for i in range(dim):
+        out[i] = with_sign(splat(1.0), bits)
+        bits >>= 1
+    state[layout.SPARE_SIGNS] = as_floats(bits)
+
+
+@inlined
 def draw_from_law(state: Rows, kind: int, dim: int, out: Rows) -> None:
     """One independent draw."""
+    if kind == layout.SIGNS and 2 * dim <= _SIGNS_PER_DRAW:
+        _draw_few_signs(state, dim, out)
+    else:
+        _draw_afresh(state, kind, dim, out)
+
+
+@subroutine
+def _draw_afresh(state: Rows, kind: int, dim: int, out: Rows) -> None:
     if kind == layout.SIGNS:
         for first in range(0, dim, 64):
             bits = random_bits(state)
@@ -33,7 +55,7 @@ def draw_from_law(state: Rows, kind: int, dim: int, out: Rows) -> None:
                 out[i] *= scale
 
 
-@subroutine
+@inlined
 def next_direction(block: Block, cycle: Array, index: int) -> None:
     """Fill `block.direction`. A deterministic direction is row `index` of `cycle`."""
     recipe, direction = block.recipe, block.direction

@@ -1,14 +1,14 @@
 """Random numbers: one xoshiro256++ generator (Blackman and Vigna) to each lane.
 
-A generator is `ROWS` rows of a block's state: four words, a spare normal, and whether there is
-one. A run's words depend only on the seed and the run's index.
+A generator is `ROWS` rows of a block's state: four words, a store of normals, how many of those
+are left, and the last draw of another law. A run's words depend only on the seed and its index.
 """
 
 import math
 
 import numpy as np
 
-from sa_toolkit.compiling import subroutine
+from sa_toolkit.compiling import inlined, subroutine
 from sa_toolkit.engine.elementary import exp, log_of_normal, sine_and_cosine_near_zero
 from sa_toolkit.engine.lanes import (
     Bits,
@@ -27,7 +27,10 @@ from sa_toolkit.engine.lanes import (
 )
 from sa_toolkit.model.noise import LAWS
 
-WORDS, _SPARE, _HAS_SPARE, ROWS = 4, 4, 5, 6
+WORDS, _STORED = 4, 8
+_LEFT = WORDS + _STORED
+_OTHER = _LEFT + 1
+ROWS = _OTHER + 1
 GAUSSIAN, _UNIFORM, _LAPLACE = map(LAWS.index, ("gaussian", "uniform", "laplace"))
 
 
@@ -82,27 +85,47 @@ def _on_circle(bits: Bits) -> tuple[Floats, Floats]:
 
 
 @subroutine
-def normal(generator: Rows) -> Floats:
-    """A standard normal. The Box–Muller transform makes two, and one is kept for the next call."""
+def _store_normals(generator: Rows) -> None:
+    """The Box–Muller transform. Several at once, since a call spills all its caller's vectors."""
     stay_out_of_line()
-    flag = skip(generator, _HAS_SPARE)
-    if write_lane(flag, 0, 1.0 - read_lane(flag, 0)) == 0.0:
-        return generator[_SPARE]
-    radius = sqrt(-2.0 * log_of_normal(open_unit(random_bits(generator))))
-    first, second = _on_circle(random_bits(generator))
-    generator[_SPARE] = radius * second
-    return radius * first
+    for i in range(WORDS, _LEFT):
+        generator[i] = as_floats(random_bits(generator))
+    for i in range(WORDS, _LEFT, 2):
+        generator[i] = sqrt(-2.0 * log_of_normal(open_unit(as_bits(generator[i]))))
+    for i in range(WORDS, _LEFT, 2):
+        radius, (first, second) = generator[i], _on_circle(as_bits(generator[i + 1]))
+        generator[i], generator[i + 1] = radius * first, radius * second
 
 
-@subroutine
+@inlined
+def normal(generator: Rows) -> Floats:
+    """A standard normal."""
+    left = int(read_lane(skip(generator, _LEFT), 0))
+    if left == 0:
+        _store_normals(generator)
+        left = _STORED
+    write_lane(skip(generator, _LEFT), 0, left - 1.0)
+    return generator[_LEFT - left]
+
+
+@inlined
 def standard_draw(generator: Rows, law: int, freedom: Rows) -> Floats:
     """A draw of mean 0 and variance 1 from the law of this index in `LAWS`."""
-    return normal(generator) if law == GAUSSIAN else _other_law(generator, law, freedom)
+    if law == GAUSSIAN:
+        return normal(generator)
+    _store_other(generator, law, freedom)
+    return generator[_OTHER]
 
 
 @subroutine
-def _other_law(generator: Rows, law: int, freedom: Rows) -> Floats:
+def _store_other(generator: Rows, law: int, freedom: Rows) -> None:
+    """Numba would clear a vector's return slot on every path to this call, so it returns none."""
     stay_out_of_line()
+    generator[_OTHER] = _other_law(generator, law, freedom)
+
+
+@inlined
+def _other_law(generator: Rows, law: int, freedom: Rows) -> Floats:
     bits = random_bits(generator)
     if law == _UNIFORM:
         return (open_unit(bits) - 0.5) * math.sqrt(12.0)

@@ -63,14 +63,13 @@ def _probe(block: Block, width: Floats, count: int) -> tuple[Floats, Rows]:
     recipe, direction, estimate = block.recipe, block.direction, block.estimate
     if recipe.estimator == layout.ONE_SIDED:
         return noisy(block, value_at(block, width), count) / width, direction
-    half_reciprocal = 0.5 / width
     if recipe.estimator == layout.COORDINATEWISE:
         for i in range(recipe.dim):
             direction[i] = 1.0
             estimate[i] = difference(block, width, count + 2 * i)
             direction[i] = 0.0
-        return half_reciprocal, estimate
-    slope = difference(block, width, count) * half_reciprocal
+        return 0.5 / width, estimate
+    slope = difference(block, width, count) * (0.5 / width)
     if not recipe.reciprocal:
         return slope, direction
     for i in range(recipe.dim):
@@ -167,17 +166,18 @@ def advance(
                 return
             k = first + n
             count = (k - 1) * recipe.measurements
-            step = _gain(block, gains, step_rows, n, layout.STEP_SCALE)
             if recipe.estimator == layout.GRADIENT:
                 measure_gradient(block, count)
                 width, factor, vector = splat(0.0), one, block.estimate
             else:
-                width = _gain(block, gains, width_rows, n, layout.WIDTH_SCALE)
                 if recipe.estimator != layout.COORDINATEWISE:
                     next_direction(block, cycle, n)
+                width = _gain(block, gains, width_rows, n, layout.WIDTH_SCALE)
                 if recipe.width != layout.OBLIVIOUS:
                     width *= _active_factor(block, count)
                 factor, vector = _probe(block, width, count + (recipe.width == layout.BY_VALUE))
+            # Gains are read late, as a vector that lives across a call must be spilled.
+            step = _gain(block, gains, step_rows, n, layout.STEP_SCALE)
             move = negative(step * factor)
             for i in range(dim):
                 x[i] = fma(move, vector[i], x[i])

@@ -126,6 +126,7 @@ sqrt, fabs, floor, ceil, rint = map(_llvm, ("sqrt", "fabs", "floor", "ceil", "ri
 negative = _instruction_of(floats(floats), ir.IRBuilder.fneg)
 negation = _instruction_of(mask(mask), lambda b, m: b.xor(m, _MASK([1] * LANES)))
 where = _instruction_of(floats(mask, floats, floats), ir.IRBuilder.select)
+any_lane = _instruction_of(types.boolean(mask), _any)
 splat = _instruction_of(floats(floats), lambda _, x: x)
 as_bits = _instruction_of(bits(floats), lambda b, x: b.bitcast(x, _BITS))
 as_floats = _instruction_of(floats(bits), lambda b, x: b.bitcast(x, _FLOATS))

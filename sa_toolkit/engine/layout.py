@@ -24,8 +24,9 @@ from sa_toolkit.engine.lanes import Rows, rows
     DIRECTION_HIGH,
     ZIG_ZAG_SCALE,
     BALL_RADIUS,
+    SPARE_SIGNS,  # the bits of a draw that earlier updates left
     COEFFICIENTS,
-) = range(generator.ROWS, generator.ROWS + 13)
+) = range(generator.ROWS, generator.ROWS + 14)
 VECTORS = 4
 
 # The values of a recipe's fields.
@@ -46,11 +47,14 @@ RECIPE = np.dtype(
         for name in (
             *("dim", "coefficients", "estimator", "measurements", "width", "domain"),
             *("direction", "zig_zag", "reciprocal", "law", "additive", "multiplicative"),
-            *("averages", "burn_in", "value_address", "gradient_address"),
+            *("closed_form", "averages", "burn_in", "value_address", "gradient_address"),
         )
     ]
 )
-"""The choices that all the runs of a batch share. `averages` is 0, 1, or 2 with the gradient."""
+"""The choices that all the runs of a batch share. `averages` is 0, 1, or 2 with the gradient.
+
+With `closed_form`, the value function gives a whole central difference.
+"""
 
 
 class Block(NamedTuple):

@@ -5,10 +5,10 @@
 
 import math
 
-from sa_toolkit.compiling import inlined, subroutine
+from sa_toolkit.compiling import inlined
 from sa_toolkit.engine import layout
 from sa_toolkit.engine.generator import GAUSSIAN, normal, standard_draw
-from sa_toolkit.engine.lanes import Floats, Rows, fma, negative, skip, sqrt
+from sa_toolkit.engine.lanes import Floats, Rows, fma, negative, skip, splat, sqrt
 from sa_toolkit.engine.layout import Block, call_objective
 
 
@@ -34,7 +34,7 @@ def gradient_into(block: Block, out: Rows) -> None:
     _call(block, block.recipe.gradient_address, out)
 
 
-@subroutine
+@inlined
 def _draw(state: Rows, law: int) -> Floats:
     return standard_draw(state, law, skip(state, layout.FREEDOM))
 
@@ -56,7 +56,8 @@ def noisy(block: Block, value: Floats, count: int) -> Floats:
 def difference(block: Block, width: Floats, count: int) -> Floats:
     """The measurement at `x + width * direction` less the one at `x - width * direction`."""
     recipe, state = block.recipe, block.state
-    plus, minus = value_at(block, width), value_at(block, negative(width))
+    plus = value_at(block, width)
+    minus = splat(0.0) if recipe.closed_form else value_at(block, negative(width))
     if recipe.law != GAUSSIAN or len(block.offsets):
         return noisy(block, plus, count) - noisy(block, minus, count + 1)
     # Up to four independent normals enter the difference, and one has the same law as their sum.

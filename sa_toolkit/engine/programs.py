@@ -88,8 +88,11 @@ def _load(routine: Routine) -> Any:
 
 
 @lru_cache(maxsize=256)
-def program_for(objective: Objective, *, value: bool, gradient: bool) -> Program:
-    """The program for the objective's value, its gradient, or both."""
+def program_for(objective: Objective, *, value: bool, gradient: bool, difference: bool) -> Program:
+    """The program for the objective's value, its gradient, or both.
+
+    With `difference`, a quadratic's central difference stands in for its value.
+    """
     wanted = {"value": value, "gradient": gradient}
     none = np.empty(0)
     if isinstance(objective, Function):
@@ -106,7 +109,8 @@ def program_for(objective: Objective, *, value: bool, gradient: bool) -> Program
         entries = objective.hessian.ravel() if dense else diagonal
         coefficients = np.concatenate([[objective.constant], objective.center, entries])
         form = "dense" if dense else "diagonal"
-        bodies = {part: f"{form}_{part}(x, direction, p, dim, io)" for part in wanted}
+        names = {"value": "difference" if difference else "value", "gradient": "gradient"}
+        bodies = {part: f"{form}_{names[part]}(x, direction, p, dim, io)" for part in wanted}
     else:
         coefficients = none
         for part in filter(wanted.__getitem__, wanted):

@@ -1,7 +1,7 @@
 """All that generated objectives may call. Their source runs in a copy of this namespace.
 
 A quadratic's coefficients are its constant, its center, then its Hessian: the diagonal alone, or
-every row.
+every row. Its difference is `f(x + width * direction) - f(x - width * direction)`, in closed form.
 """
 
 # ruff: noqa: F401
@@ -77,6 +77,23 @@ def dense_value(x: Rows, direction: Rows, p: Any, dim: int, io: Rows) -> None:
             pull = fma(p[row + j], errors[j], pull)
         total = fma(pull, errors[i], total)
     io[0] = total + p[0]
+
+
+@inlined
+def diagonal_difference(x: Rows, direction: Rows, p: Any, dim: int, io: Rows) -> None:
+    slope = splat(0.0)
+    for i in range(dim):
+        slope = fma(p[1 + dim + i] * (x[i] - p[1 + i]), direction[i], slope)
+    io[0] = 2.0 * io[0] * slope
+
+
+@inlined
+def dense_difference(x: Rows, direction: Rows, p: Any, dim: int, io: Rows) -> None:
+    slope, gradient = splat(0.0), skip(io, 1)
+    dense_gradient(x, direction, p, dim, gradient)
+    for i in range(dim):
+        slope = fma(gradient[i], direction[i], slope)
+    io[0] = 2.0 * io[0] * slope
 
 
 @inlined

@@ -144,3 +144,10 @@ def test_a_hadamard_cycle_is_balanced_and_orthogonal(dim):
     np.testing.assert_array_equal(found[:period], found[period:])
     np.testing.assert_array_equal(found.T @ found, 2 * period * np.eye(dim))
     assert not found.sum(0).any()
+
+
+@pytest.mark.parametrize("dim", [1, 4, 21, 31, 32])
+def test_signs_that_share_a_word_are_uncorrelated_across_updates(dim):
+    signs = directions(sa.Rademacher(), dim, steps=-(-200 // dim), runs=4000).reshape(4000, -1)
+    signs = np.c_[signs, np.ones(len(signs))]
+    assert abs(signs.T @ signs / 4000 - np.eye(signs.shape[1])).max() < 5.8 / 4000**0.5

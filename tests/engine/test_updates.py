@@ -186,3 +186,17 @@ def test_averages_are_those_of_the_path():
         runs.gradient_averages[:, 11:], gradients.cumsum(1) / counts, atol=1e-13
     )
     assert np.isnan(runs.averages[:, :11]).all()
+
+
+@pytest.mark.parametrize("coupling", [0, 0.3])
+@pytest.mark.parametrize("noise", [sa.Noise(0.5), sa.Noise(0.5, law="laplace", offsets=[1, 0, 2])])
+@pytest.mark.parametrize("method", [sa.FDSA(STEP, WIDTH), sa.SPSA(STEP, WIDTHS[1], DIVISIBLE[1])])
+def test_a_quadratics_difference_in_closed_form_is_that_of_its_values(coupling, noise, method):
+    hessian = [[2, coupling, 0], [coupling, 1, 0], [0, 0, 3]]
+    matrix = sa.Problem.quadratic(hessian, noise, minimizer=[1, 0, 0], minimum=4)
+    text = f"(x0 - 1)**2 + x1**2/2 + 1.5*x2**2 + {coupling}*(x0 - 1)*x1 + 4"
+    found, expected = (
+        sa.simulate(problem, method, START, 60, 3, rng=0).final
+        for problem in (matrix, sa.Problem.from_expression(text, 3, noise))
+    )
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13)
