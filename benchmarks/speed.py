@@ -24,7 +24,7 @@ from tabulate import tabulate
 from workloads import WORKLOADS, Workload
 
 from sa_toolkit.engine import generator
-from sa_toolkit.engine.lanes import LANES, as_floats, rows_of
+from sa_toolkit.engine.lanes import LANES, aligned_zeros, as_floats, rows_of
 from sa_toolkit.engine.scheduling import available_cores
 
 ROUNDS = 7
@@ -69,8 +69,7 @@ def draw_only(work: Workload) -> None:
     cores = available_cores()
 
     def share(core: int) -> None:
-        raw = np.zeros((generator.ROWS + 2) * LANES)
-        state = raw[-raw.ctypes.data % 64 // 8 :][: (generator.ROWS + 1) * LANES].reshape(-1, LANES)
+        state = aligned_zeros(generator.ROWS + 1, LANES)
         state.view(np.uint64)[:4] = generator.seed_words(core, np.arange(LANES)).T
         _draw(state, work.runs // LANES * work.steps // cores, work.words, work.normals)
 

@@ -37,12 +37,16 @@ def cache_folder() -> Path:
 
 @cache
 def _sources_digest(folder: Path) -> str:
-    sources = [Path(__file__), *sorted(folder.glob("*.py"))]
+    sources = [
+        Path(__file__),
+        Path(__file__).parent / "engine/lanes.py",
+        *sorted(folder.glob("*.py")),
+    ]
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 class _DiskCache(NullCache):
-    """The cache of one function, whose callees all live in its own subpackage."""
+    """The cache of one function, whose callees live in its own subpackage or in `lanes`."""
 
     def __init__(self, function: Callable[..., Any]):
         self._name = function.__qualname__

@@ -8,7 +8,7 @@ import numpy as np
 from sa_toolkit.engine import generator, layout
 from sa_toolkit.engine.cases import Case
 from sa_toolkit.engine.kernel import advance
-from sa_toolkit.engine.lanes import LANES
+from sa_toolkit.engine.lanes import LANES, aligned_zeros
 from sa_toolkit.engine.recording import Monitor, Segment
 from sa_toolkit.errors import InputError
 from sa_toolkit.model.checks import Array
@@ -26,14 +26,6 @@ class Outcome(NamedTuple):
     """(checkpoints, (1 + averages) * dim, lanes)"""
     monitored: list[dict[str, np.ndarray]]
     """For each monitor, arrays whose first axis is the lane."""
-
-
-def _aligned_zeros(*shape: int) -> Array:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape))
-    raw = np.zeros(size + 8)
-    first = -raw.__array_interface__["data"][0] % 64 // 8
-    return raw[first : first + size].reshape(shape)
 
 
 def _addresses(case: Case) -> list[int]:
@@ -96,7 +88,7 @@ class _Runner:
         self.recipe["value_address"], self.recipe["gradient_address"] = _addresses(case)
         # Fresh copies: after unpickling, arrays may be read-only, which Numba would compile anew.
         tables = program.shared, case.offsets, case.noise_factor, case.points
-        self.tables = (*map(np.array, tables), _aligned_zeros(3 * dim + 1, LANES))
+        self.tables = (*map(np.array, tables), aligned_zeros(3 * dim + 1, LANES))
         self.checkpoints = np.array(batch.checkpoints)
         self.states, self.x = self._first_states()
         self.shapes, self.gain_rows = self._gain_rows()
@@ -107,16 +99,14 @@ class _Runner:
         self.chunk = max(1, min(_LONGEST_CHUNK, _TABLE_VALUES // widest))
         if batch.monitors:
             self.chunk = max(1, min(self.chunk, _TRACE_ROWS // (3 * dim + 2)))
-        self.trace = _aligned_zeros(
-            bool(batch.monitors) * (self.chunk * (3 * dim + 2) + dim), LANES
-        )
+        self.trace = aligned_zeros(bool(batch.monitors) * (self.chunk * (3 * dim + 2) + dim), LANES)
 
     def _by_block(self, per_lane: np.ndarray) -> np.ndarray:
         return per_lane.reshape(self.batch.blocks, LANES, -1).transpose(0, 2, 1)
 
     def _first_states(self) -> tuple[Array, Array]:
         batch, dim, first = self.batch, self.case.problem.dim, len(self.case.constants)
-        states = _aligned_zeros(batch.blocks, first + layout.VECTORS * dim, LANES)
+        states = aligned_zeros(batch.blocks, first + layout.VECTORS * dim, LANES)
         constants = np.array([case.constants for case in batch.cases])
         states[:, :first] = self._by_block(constants[batch.case_of])
         words = generator.seed_words(batch.seed, batch.run_of)

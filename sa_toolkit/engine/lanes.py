@@ -8,10 +8,12 @@ Lanes never mix, which is why a run's result does not depend on which runs share
 Compiled code is annotated with these names for the reader; to mypy they are `Any`.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -24,6 +26,14 @@ LANES = 32
 _DOUBLE, _WORD, _INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _FLOATS, _BITS, _MASK = (ir.VectorType(kind, LANES) for kind in (_DOUBLE, _WORD, ir.IntType(1)))
 _LLVM_TYPES = {"Floats": _FLOATS, "Bits": _BITS, "Mask": _MASK, "Rows": _DOUBLE.as_pointer()}
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    raw = np.zeros(size + 8)
+    first = -raw.__array_interface__["data"][0] % 64 // 8
+    return raw[first : first + size].reshape(shape)
 
 
 class _LaneType(types.Type):

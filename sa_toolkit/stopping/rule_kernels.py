@@ -1,288 +1,223 @@
-"""The compiled part of the stopping rules. The last axis of every array is the run.
+"""The compiled part of the stopping rules, for one block of runs.
 
-Each inner loop is over runs, so that it vectorises, and nothing mixes one run with another. Only
-the lower triangle of `moments` and of a factorisation is used.
+A matrix's entry (i, j) is its row `i * stride + j`. Of a factorisation, only the lower triangle is
+used.
 """
 
-from typing import NamedTuple
+from typing import Any
 
-import numba
 import numpy as np
 
-from sa_toolkit.compiling import subroutine, unmanaged
+from sa_toolkit.compiling import inlined, subroutine, unmanaged
+from sa_toolkit.engine.lanes import (
+    Mask,
+    Rows,
+    any_lane,
+    fabs,
+    fma,
+    rows_of,
+    skip,
+    splat,
+    stay_out_of_line,
+    where,
+)
 from sa_toolkit.model.checks import Array
-
-SURROGATE, PATH, LIMIT = range(3)
-"""What a rule judges: the surrogate's spectrum, the path's volume, or a given matrix's volume."""
+from sa_toolkit.stopping.rule_memory import PATH, SURROGATE, Watch
 
 _FIT_ROUNDING = 1e-11  # a residual with less of the variance than this is not noise
-_LARGEST = float(np.finfo(np.float64).max)
-
-# A stage is pasted into `watch` before compilation. As a subroutine, it would have its callees'
-# machine code generated once more.
-_stage = numba.njit(inline="always")
 
 
-class Plan(NamedTuple):
-    """A rule's settings. `level` and `singular` are the theory's LEVEL and SINGULAR."""
-
-    judges: int
-    fits_jacobian: bool
-    fits_noise: bool
-    keeps_moments: bool
-    warm_up: int
-    settling: float
-    level: float
-    singular: float
-
-
-class Watch(NamedTuple):
-    """All that a block of runs remembers of its past, and room to work."""
-
-    early_steps: Array
-    """The steps of the warm-up."""
-    clock: Array
-    """The weighted mean of the steps, and the update at which the next fit is due."""
-    mean: Array
-    """(2 dim, runs): of the pairs (iterate, noisy gradient), where update k has weight k."""
-    moments: Array
-    """(2 dim, 2 dim, runs): their covariance, with the same weights."""
-    jacobian: Array
-    noise: Array
-    pilot_noise: Array
-    pilot: Array
-    """The covariance of the surrogate that gives the turning point: one for each run, or one for
-    all if they have one Jacobian. Where the noise is estimated, it takes the identity instead,
-    since an estimate's dips would pass for peaks."""
-    judged: Array
-    """The surrogate's covariance, `moments`, or the limiting covariance per unit of step."""
-    peak: Array
-    """The pilot's pivots at the turning point."""
-    turn: np.ndarray
-    settled: np.ndarray
-    noisy: np.ndarray
-    """Whether the noise's covariance is given, or has an estimate that is not singular."""
-    time: np.ndarray
-    """The update after which each run stopped; 0 until then."""
-    x: Array
-    covariance: Array
-    """The iterate and the judged covariance at the stop or, without one, at the last update."""
-    ready: np.ndarray
-    ratio: Array
-    vector: Array
-    matrix: Array
-    factors: Array
-
-
-@subroutine
-def _absorb(x: Array, y: Array, share: float, mean: Array, moments: Array, d: Array) -> None:
+@inlined
+def _absorb(x: Rows, y: Rows, share: float, dim: int, w: Watch) -> None:
     """Welford's update, in which the new pair has this share of all the weight."""
-    dim, runs = y.shape
     for i in range(2 * dim):
-        source = x[i] if i < dim else y[i - dim]
-        for r in range(runs):
-            d[i, r] = source[r] - mean[i, r]
-            mean[i, r] += share * d[i, r]
+        gap = w.vector[i] = (x[i] if i < dim else y[i - dim]) - w.mean[i]
+        w.mean[i] = fma(gap, share, w.mean[i])
+        row = skip(w.moments, i * 2 * dim)
         for j in range(i + 1):
-            for r in range(runs):
-                moments[i, j, r] = (1 - share) * (moments[i, j, r] + share * d[i, r] * d[j, r])
+            row[j] = (1 - share) * fma(share * gap, w.vector[j], row[j])
 
 
 @subroutine
-def _factor(source: Array, size: int, pivots: int, singular: float, out: Array, inv: Array) -> None:
+def _eliminate(
+    source: Rows, stride: int, size: int, pivots: int, singular: float, out: Rows, inverses: Rows
+) -> None:
     """The first columns of L D in `source = L D Lᵀ`, then the Schur complement of the rest.
 
-    A pivot that is negative, or lost in rounding, becomes zero, and so does its inverse in `inv`.
+    A pivot that is negative, or lost in rounding, becomes zero, and so does its inverse.
     """
-    runs = source.shape[2]
+    stay_out_of_line()
     for j in range(size):
         for i in range(j, size):
-            for r in range(runs):
-                out[i, j, r] = source[i, j, r]
+            entry = source[i * stride + j]
             for m in range(min(j, pivots)):
-                for r in range(runs):
-                    out[i, j, r] -= out[i, m, r] * (out[j, m, r] * inv[m, r])
+                entry -= out[i * size + m] * (out[j * size + m] * inverses[m])
+            out[i * size + j] = entry
         if j < pivots:
-            for r in range(runs):
-                pivot = out[j, j, r]
-                sound = pivot > singular * abs(source[j, j, r])
-                out[j, j, r] = pivot if sound else 0.0
-                inv[j, r] = 1 / pivot if sound else 0.0
+            pivot = out[j * size + j]
+            sound = pivot > singular * fabs(source[j * stride + j])
+            out[j * size + j] = where(sound, pivot, 0.0)
+            if j + 1 < size:
+                inverses[j] = where(sound, 1.0 / pivot, 0.0)
 
 
-@subroutine
-def _definite(factors: Array, size: int, out: np.ndarray) -> None:
-    for r in range(len(out)):
-        out[r] = True
-        for i in range(size):
-            out[r] &= factors[i, i, r] > 0
+@inlined
+def _factor(source: Rows, stride: int, size: int, singular: float, w: Watch) -> Mask:
+    """Factor a matrix into `w.factors`, and say whether it is positive definite."""
+    _eliminate(source, stride, size, size, singular, w.factors, w.vector)
+    definite = w.factors[0] > 0.0
+    for i in range(1, size):
+        definite &= w.factors[i * size + i] > 0.0
+    return definite
 
 
-@_stage
-def _fit(k: int, plan: Plan, w: Watch) -> None:
+@inlined
+def _fit(k: int, plan: Any, w: Watch) -> None:
     """Regress the noisy gradients on the iterates: the slope is J, and the residuals give C."""
-    dim, runs = w.x.shape
-    moments, factors, inv, jacobian = w.moments, w.factors, w.vector, w.jacobian
-    _factor(moments, 2 * dim, dim, plan.singular, factors, inv)
+    dim, size, moments, factors = plan.dim, 2 * plan.dim, w.moments, w.factors
+    _eliminate(moments, size, size, dim, plan.singular, factors, w.vector)
     effective = 1.5 * k * (k + 1.0) / (2 * k + 1)  # the sample size that the weights amount to
     for i in range(dim):
         for j in range(dim - 1, -1, -1):
             if plan.fits_jacobian:
-                for r in range(runs):
-                    slope = factors[dim + i, j, r]
-                    for m in range(j + 1, dim):
-                        slope -= jacobian[i, m, r] * factors[m, j, r]
-                    jacobian[i, j, r] = slope * inv[j, r]
+                slope = factors[(dim + i) * size + j]
+                for m in range(j + 1, dim):
+                    slope -= w.jacobian[i * dim + m] * factors[m * size + j]
+                w.jacobian[i * dim + j] = slope * w.vector[j]
             if plan.fits_noise:
-                for r in range(runs):
-                    residual = factors[dim + max(i, j), dim + min(i, j), r]
-                    w.noise[i, j, r] = residual * effective / (effective - dim - 1)
+                residual = factors[(dim + max(i, j)) * size + dim + min(i, j)]
+                w.noise[i * dim + j] = residual * (effective / (effective - dim - 1))
     if plan.settling > 0:
-        rate = plan.settling / (k * w.clock[0])
+        rate = plan.settling / (k * plan.mean_step)
         for i in range(dim):
             for j in range(i + 1):
-                for r in range(runs):
-                    pull = moments[dim + i, j, r] + moments[dim + j, i, r]
-                    w.matrix[i, j, r] = pull - 2 * rate * moments[i, j, r]
-        _factor(w.matrix, dim, dim, plan.singular, factors, inv)
-        _definite(factors, dim, w.settled)
+                pull = moments[(dim + i) * size + j] + moments[(dim + j) * size + i]
+                w.matrix[i * dim + j] = pull - 2 * rate * moments[i * size + j]
+        w.settled[0] = where(_factor(w.matrix, dim, dim, plan.singular, w), 1.0, 0.0)
     if plan.fits_noise:
-        _factor(moments, 2 * dim, 2 * dim, _FIT_ROUNDING, factors, inv)
-        _definite(factors, 2 * dim, w.noisy)
+        w.noisy[0] = where(_factor(moments, size, size, _FIT_ROUNDING, w), 1.0, 0.0)
 
 
 @subroutine
-def _propagate(step: float, jacobian: Array, noise: Array, sigma: Array, half: Array) -> None:
+def _propagate(step: float, dim: int, jacobian: Rows, noise: Rows, sigma: Rows, half: Rows) -> None:
     """The recursion of the theorem `surrogate-moments`, by way of `half = (I - step J) sigma`."""
-    dim, _, runs = sigma.shape
+    stay_out_of_line()
     for i in range(dim):
         for j in range(dim):
-            for r in range(runs):
-                half[i, j, r] = sigma[i, j, r] - step * jacobian[i, 0, r] * sigma[0, j, r]
-            for m in range(1, dim):
-                for r in range(runs):
-                    half[i, j, r] -= step * jacobian[i, m, r] * sigma[m, j, r]
-    for i in range(dim):
-        for j in range(i + 1):
-            for r in range(runs):
-                sigma[i, j, r] = half[i, j, r] + step * step * noise[i, j, r]
+            total = splat(0.0)
             for m in range(dim):
-                for r in range(runs):
-                    sigma[i, j, r] -= step * half[i, m, r] * jacobian[j, m, r]
-            for r in range(runs if j < i else 0):
-                sigma[j, i, r] = sigma[i, j, r]
-
-
-@_stage
-def _advance(k: int, step: float, plan: Plan, w: Watch) -> None:
-    """Take the surrogates through update k, and make `ready` the runs whose volume did not rise."""
-    dim, pilots = w.peak.shape
-    factors, ratio, peak, ready = w.factors, w.ratio, w.peak, w.ready
-    if plan.judges == SURROGATE:
-        _propagate(step, w.jacobian, w.noise, w.judged, w.matrix)
-    _propagate(step, w.jacobian, w.pilot_noise, w.pilot, w.matrix)
-    _factor(w.pilot, dim, dim, plan.singular, factors, w.vector)
+                total = fma(jacobian[i * dim + m], sigma[m * dim + j], total)
+            half[i * dim + j] = fma(total, -step, sigma[i * dim + j])
     for i in range(dim):
-        for r in range(pilots):
-            ratio[r] = (ratio[r] if i else 1.0) * (factors[i, i, r] / peak[i, r])
-    # Until there is a volume, the ratio is NaN or infinite, which counts as rising.
-    level, shared = 1 + plan.level, ratio[0]
-    for r in range(len(ready)):
-        ready[r] = (ratio[r] if pilots > 1 else shared) <= level
-        w.turn[r] = w.turn[r] if ready[r] | (w.time[r] > 0) else k
-    for i in range(dim):
-        for r in range(pilots):
-            peak[i, r] = peak[i, r] if ready[r] else factors[i, i, r]
-
-
-@subroutine
-def _require(values: Array, low: float, high: float, ready: np.ndarray) -> int:
-    """Leave ready the runs with a value in (low, high], and count them."""
-    count = 0
-    for r in range(len(ready)):
-        ready[r] &= (low < values[r]) & (values[r] <= high)
-        count += ready[r]
-    return count
-
-
-@_stage
-def _judge(threshold: float, plan: Plan, w: Watch) -> int:
-    """Leave ready the runs whose judged matrix is small enough and not singular, and count them."""
-    dim, runs = w.x.shape
-    judged, factors, ratio, ready = w.judged, w.factors, w.ratio, w.ready
-    count = runs
-    if plan.judges == SURROGATE:
-        for i in range(dim):  # a cheap test that most updates fail
-            if not _require(judged[i, i], 0.0, threshold, ready):
-                return 0
-        # No eigenvalue is above the threshold if threshold * I - Σ has positive pivots.
-        for i in range(dim):
-            for j in range(i + 1):
-                edge = threshold if i == j else 0.0
-                for r in range(runs):
-                    w.matrix[i, j, r] = edge - judged[i, j, r]
-        _factor(w.matrix, dim, dim, plan.singular, factors, w.vector)
-        for i in range(dim):
-            if not _require(factors[i, i], 0.0, np.inf, ready):
-                return 0
-    _factor(judged, dim, dim, plan.singular, factors, w.vector)
-    for i in range(dim):
-        count = _require(factors[i, i], 0.0, np.inf, ready)
-    if plan.judges == SURROGATE:
-        return count
-    inverse = 1 / threshold
-    for i in range(dim):
-        for r in range(runs):
-            ratio[r] = (ratio[r] if i else 1.0) * (inverse * factors[i, i, r])
-    return _require(ratio, -1.0, 1.0, ready)
-
-
-@subroutine
-def _keep(r: int, x: Array, judged: Array, scale: float, kept_x: Array, kept: Array) -> None:
-    for i in range(len(x)):
-        kept_x[i, r] = x[i, r]
         for j in range(i + 1):
-            kept[i, j, r] = kept[j, i, r] = scale * judged[i, j, r]
+            total = noise[i * dim + j] * -step
+            for m in range(dim):
+                total = fma(half[i * dim + m], jacobian[j * dim + m], total)
+            sigma[i * dim + j] = sigma[j * dim + i] = fma(total, -step, half[i * dim + j])
+
+
+@inlined
+def _advance(k: int, step: float, plan: Any, w: Watch) -> None:
+    """Take the surrogates through update k, and move the turning point if the volume rose."""
+    dim, ratio = plan.dim, splat(1.0)
+    if plan.judges == SURROGATE:
+        _propagate(step, dim, w.jacobian, w.noise, w.judged, w.matrix)
+    _propagate(step, dim, w.jacobian, w.pilot_noise, w.pilot, w.matrix)
+    _factor(w.pilot, dim, dim, plan.singular, w)
+    for i in range(dim):
+        ratio *= w.factors[i * dim + i] / w.peak[i]
+    # Until there is a volume, the ratio is NaN or infinite, which counts as rising.
+    level = ratio <= 1 + plan.level
+    w.turn[0] = where(level | (w.time[0] > 0.0), w.turn[0], k)
+    for i in range(dim):
+        w.peak[i] = where(level, w.peak[i], w.factors[i * dim + i])
+
+
+@inlined
+def _fits_in_ball(ready: Mask, threshold: float, plan: Any, w: Watch) -> Mask:
+    """The `ready` runs whose surrogate is not singular and has no eigenvalue past the threshold."""
+    dim = plan.dim
+    for i in range(dim):  # a cheap test that most updates fail
+        ready &= w.judged[i * dim + i] <= threshold
+    if not any_lane(ready):
+        return ready
+    for i in range(dim):
+        for j in range(i + 1):
+            w.matrix[i * dim + j] = (threshold if i == j else 0.0) - w.judged[i * dim + j]
+    ready &= _factor(w.matrix, dim, dim, plan.singular, w)
+    return ready & _factor(w.judged, dim, dim, plan.singular, w)
+
+
+@inlined
+def _has_small_volume(judged: Rows, stride: int, threshold: float, plan: Any, w: Watch) -> Mask:
+    """Whether the eigenvalues are positive, with a geometric mean of at most the threshold."""
+    definite, ratio = _factor(judged, stride, plan.dim, plan.singular, w), splat(1.0)
+    for i in range(plan.dim):
+        ratio *= (1 / threshold) * w.factors[i * plan.dim + i]
+    return definite & (ratio <= 1.0) & (ratio > -1.0)
+
+
+@inlined
+def _keep(runs: Mask, x: Rows, judged: Rows, stride: int, scale: float, dim: int, w: Watch) -> None:
+    for i in range(dim):
+        w.x[i] = where(runs, x[i], w.x[i])
+        for j in range(i + 1):
+            entry = where(runs, scale * judged[i * stride + j], w.covariance[i * dim + j])
+            w.covariance[i * dim + j] = w.covariance[j * dim + i] = entry
+
+
+@inlined
+def _parts(rows: Rows, at: np.ndarray) -> Any:
+    past = skip(rows, at[0]), skip(rows, at[1]), skip(rows, at[2]), skip(rows, at[3])
+    surrogates = skip(rows, at[4]), skip(rows, at[5]), skip(rows, at[6]), skip(rows, at[7])
+    flags = skip(rows, at[8]), skip(rows, at[9]), skip(rows, at[10]), skip(rows, at[11])
+    kept = skip(rows, at[12]), skip(rows, at[13])
+    room = skip(rows, at[14]), skip(rows, at[15]), skip(rows, at[16])
+    return Watch(*past, *surrogates, *flags, *kept, *room)
 
 
 @unmanaged
 def watch(
-    first: int, x: Array, y: Array, steps: Array, thresholds: Array, plan: Plan, w: Watch
+    first: int,
+    iterates: Array,
+    gradients: Array,
+    steps: Array,
+    thresholds: Array,
+    early_steps: Array,
+    plans: np.ndarray,
+    memory: Array,
+    edges: np.ndarray,
 ) -> None:
     """Take in updates `first`, `first + 1`, ..., each with its step and the rule's threshold."""
-    count, dim, runs = y.shape
-    clock, ready, time, scale = w.clock, w.ready, w.time, np.nan
-    for t in range(count):
+    plan, w, x, scale = plans[0], _parts(rows_of(memory), edges), rows_of(iterates), np.nan
+    dim = plan.dim
+    judged, stride = (w.moments, 2 * dim) if plan.judges == PATH else (w.judged, dim)
+    for t in range(len(steps)):
         k, step = first + t, steps[t]
         if plan.keeps_moments:
-            share = 2 / (k + 1)
-            _absorb(x[t], y[t], share, w.mean, w.moments, w.vector)
-            clock[0] += share * (step - clock[0])
+            _absorb(x, skip(rows_of(gradients), t * dim), 2 / (k + 1), dim, w)
+            plan.mean_step += 2 / (k + 1) * (step - plan.mean_step)
+        x = skip(x, dim)
         if k < plan.warm_up:
             continue
-        if plan.keeps_moments and k >= clock[1]:
+        if plan.keeps_moments and k >= plan.next_fit:
             _fit(k, plan, w)
-            clock[1] = k + 1 + k // 64
+            plan.next_fit = k + 1 + k // 64
         # The first estimates serve for the whole of the warm-up.
         for j in range(1 if k == plan.warm_up else k, k + 1):
-            _advance(j, step if j == k else w.early_steps[j - 1], plan, w)
+            _advance(j, step if j == k else early_steps[j - 1], plan, w)
 
-        scale = (
-            1.0 if plan.judges == SURROGATE else step / clock[0] if plan.judges == PATH else step
-        )
-        waiting = 0
-        for r in range(runs):
-            ready[r] &= w.settled[r] & w.noisy[r] & (time[r] == 0)
-            waiting += time[r] == 0
-        if not waiting:
-            return
-        if _judge(thresholds[t] / scale, plan, w):
+        ready = (w.time[0] == 0.0) & (w.turn[0] < k) & (w.settled[0] * w.noisy[0] > 0.0)
+        if plan.judges == SURROGATE:
+            scale, ready = 1.0, _fits_in_ball(ready, thresholds[t], plan, w)
+        else:
+            scale = step / plan.mean_step if plan.judges == PATH else step
+            ready &= _has_small_volume(judged, stride, thresholds[t] / scale, plan, w)
+        if any_lane(ready):
             for i in range(dim):
-                _require(x[t + 1, i], -np.inf, _LARGEST, ready)
-            for r in range(runs):
-                if ready[r]:
-                    time[r] = k
-                    _keep(r, x[t + 1], w.judged, scale, w.x, w.covariance)
-    for r in range(runs):
-        if time[r] == 0:
-            _keep(r, x[count], w.judged, scale, w.x, w.covariance)
+                ready &= fabs(x[i]) < np.inf
+            w.time[0] = where(ready, k, w.time[0])
+            _keep(ready, x, judged, stride, scale, dim, w)
+            if not any_lane(w.time[0] == 0.0):
+                return
+    _keep(w.time[0] == 0.0, x, judged, stride, scale, dim, w)

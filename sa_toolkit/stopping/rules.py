@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sa_toolkit.engine.lanes import LANES
 from sa_toolkit.engine.recording import Monitor, Segment
 from sa_toolkit.errors import InputError, shown, unknown_name
 from sa_toolkit.model import checks, limits
@@ -16,6 +17,7 @@ from sa_toolkit.model.methods import Method
 from sa_toolkit.model.problem import Problem
 from sa_toolkit.model.value import Value
 from sa_toolkit.stopping import rule_kernels as kernels
+from sa_toolkit.stopping import rule_memory as memory
 from sa_toolkit.stopping.rule_inputs import recorded_updates
 from sa_toolkit.stopping.stops import OUTCOMES, Stops, from_record
 from sa_toolkit.theory.confidence_regions import as_penalty, spectral_threshold
@@ -40,13 +42,23 @@ SETTLING = 40.0
 DIMENSION = 256
 """The most variables for a rule, whose work per update grows as their cube."""
 
-_BLOCK = 32
-
 
 class _State(NamedTuple):
-    plan: kernels.Plan
-    watch: kernels.Watch
+    watch: memory.Watch
     steps: int
+    early_steps: Array
+    plans: np.ndarray
+    rows: Array
+    edges: np.ndarray
+
+
+def _filled(runs: Array) -> Array:
+    """Up to a block of runs, which are the last axis, as a whole block."""
+    if runs.shape[-1] < LANES:
+        runs = runs[..., np.arange(LANES) % runs.shape[-1]]
+    if runs.shape[-1] > LANES:
+        raise InputError(f"A rule watches {LANES} runs at a time; use its apply for more.")
+    return np.require(runs, np.float64, "CW")
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +94,16 @@ class Rule(Value, Monitor):
     def _thresholds(self, dim: int, first: int, count: int) -> Array:
         raise NotImplementedError
 
-    def _plan(self, dim: int) -> kernels.Plan:
+    def _plan(self, dim: int) -> np.ndarray:
         checks.integer("The dimension for a stopping rule", dim, at_least=1, at_most=DIMENSION)
         fits_jacobian = isinstance(self.jacobian, str) and self.jacobian == "estimated"
         fits_noise = self.noise_covariance is None
         settling = SETTLING * fits_jacobian if self.settling is None else self.settling
-        estimates = fits_jacobian or fits_noise or settling > 0 or self._judges() == kernels.PATH
+        estimates = fits_jacobian or fits_noise or settling > 0 or self._judges() == memory.PATH
         least, usual = (2 * dim + 2, max(10, 5 * dim)) if estimates else (1, 1)
         warm_up = checks.integer("warm_up", self.warm_up or usual, at_least=least)
-        return kernels.Plan(
-            self._judges(), fits_jacobian, fits_noise, estimates, warm_up, settling, LEVEL, SINGULAR
-        )
+        choices = dim, self._judges(), warm_up, fits_jacobian, fits_noise, estimates
+        return np.array([(*choices, settling, LEVEL, SINGULAR, 0.0, 0)], memory.PLAN)
 
     def _jacobians(self, problem: Problem | None, start: Array) -> Array:
         """(runs, dim, dim), for a Jacobian that is not estimated."""
@@ -128,52 +139,30 @@ class Rule(Value, Monitor):
         return limit
 
     def _begin(self, problem: Problem | None, step: Gain, start: Array, steps: int) -> _State:
-        dim, runs = start.shape
-        plan = self._plan(dim)
-        jacobian, noise, judged = np.zeros((3, dim, dim, runs))
-        moments, matrix, factors = np.zeros((3, 2 * dim, 2 * dim, runs))
-        pilots = runs
-        if not plan.fits_jacobian:
+        (dim, runs), start = start.shape, _filled(start)
+        plans = self._plan(dim)
+        plan, (rows, edges, watch) = plans[0], memory.allocate(dim)
+        if not plan["fits_jacobian"]:
             known = self._jacobians(problem, start)
-            pilots = 1 if (known == known[0]).all() else runs
-            for one in known[:pilots]:
+            for one in known[: 1 if (known == known[0]).all() else runs]:
                 check_stable(one, step, max(steps, 1), linear=problem is None or is_linear(problem))
-            jacobian[:] = np.moveaxis(known, 0, -1)
-        given = np.eye(dim) if plan.fits_noise else self.noise_covariance
-        noise[:] = checks.square_matrix("noise_covariance", given, dim)[..., None]
-        if plan.judges == kernels.LIMIT:
-            judged[:] = self._limit(problem, step)[..., None]
-        elif plan.judges == kernels.PATH:
-            judged = moments
-        watch = kernels.Watch(
-            early_steps=np.array(step(np.arange(1, min(plan.warm_up, steps) + 1))),
-            clock=np.zeros(2),
-            mean=np.zeros((2 * dim, runs)),
-            moments=moments,
-            jacobian=jacobian,
-            noise=noise,
-            pilot_noise=noise.copy(),
-            pilot=np.zeros((dim, dim, pilots)),
-            judged=judged,
-            peak=np.zeros((dim, pilots)),
-            turn=np.zeros(runs, dtype=np.int64),
-            settled=np.full(runs, plan.settling == 0),
-            noisy=np.ones(runs, dtype=np.bool_),
-            time=np.zeros(runs, dtype=np.int64),
-            x=np.array(start, order="C"),
-            covariance=np.full((dim, dim, runs), np.nan),
-            ready=np.zeros(runs, dtype=np.bool_),
-            ratio=np.zeros(runs),
-            vector=np.zeros((2 * dim, runs)),
-            matrix=matrix,
-            factors=factors,
-        )
-        return _State(plan, watch, steps)
+            watch.jacobian[:] = np.moveaxis(known, 0, -1)
+        given = np.eye(dim) if plan["fits_noise"] else self.noise_covariance
+        noise = checks.square_matrix("noise_covariance", given, dim)
+        watch.noise[:] = watch.pilot_noise[:] = noise[..., None]
+        if plan["judges"] == memory.LIMIT:
+            watch.judged[:] = self._limit(problem, step)[..., None]
+        watch.settled[:], watch.noisy[:] = plan["settling"] == 0, 1
+        watch.x[:], watch.covariance[:] = start, np.nan
+        early_steps = np.array(step(np.arange(1, min(plan["warm_up"], steps) + 1)))
+        own = memory.Watch(*(part[..., :runs] for part in watch))
+        return _State(own, steps, early_steps, plans, rows, edges)
 
     def _observe(self, state: _State, first: int, x: Array, gradients: Array, steps: Array) -> None:
         if not state.watch.time.all():
             thresholds = self._thresholds(x.shape[1], first, len(steps))
-            kernels.watch(first, x, gradients, np.array(steps), thresholds, state.plan, state.watch)
+            seen = _filled(x), _filled(gradients), np.array(steps), thresholds
+            kernels.watch(first, *seen, state.early_steps, state.plans, state.rows, state.edges)
 
     def recorded_values(self, dim: int, steps: int) -> int:
         return 3 + dim + dim**2
@@ -186,22 +175,22 @@ class Rule(Value, Monitor):
         self._observe(state, segment.first, segment.x, segment.estimate, segment.step[:, 0])
 
     def finish(self, state: Any) -> dict[str, np.ndarray]:
-        plan, watch, steps = state
+        watch, steps = state.watch, state.steps
         covariance = np.moveaxis(watch.covariance, -1, 0)
         flat = ~watch.peak.all(axis=0) | (RootDeterminant.numeric(covariance) == 0)
         causes = {
             "stopped": watch.time > 0,
             "overflowed": ~(np.isfinite(watch.x).all(0) & np.isfinite(watch.pilot).all((0, 1))),
-            "warming up": np.full(len(watch.time), steps < plan.warm_up),
-            "singular": flat | ~watch.noisy,
-            "unsettled": ~watch.settled,
+            "warming up": np.full(len(watch.time), steps < state.plans[0]["warm_up"]),
+            "singular": flat | (watch.noisy == 0),
+            "unsettled": watch.settled == 0,
             "rising": watch.turn == steps,
             "too wide": watch.time == 0,
         }
         return {
-            "stop_time": watch.time,
+            "stop_time": watch.time.astype(np.int64),
             "outcome": np.argmax([causes[name] for name in OUTCOMES], axis=0),
-            "turning_point": watch.turn,
+            "turning_point": watch.turn.astype(np.int64),
             "x": watch.x.T,
             "covariance": covariance,
         }
@@ -235,10 +224,9 @@ class Rule(Value, Monitor):
         if len(path) * self.recorded_values(path.shape[2], 0) > limits.RECORDED_VALUES:
             raise InputError("These runs' covariances would fill 2 GiB; give fewer runs at a time.")
         records = []
-        for first in range(0, len(path), _BLOCK):
+        for first in range(0, len(path), LANES):
             iterates, measured = (
-                np.array(np.moveaxis(part[first : first + _BLOCK], 0, -1), order="C")
-                for part in (path, seen)
+                np.moveaxis(p[first : first + LANES], 0, -1) for p in (path, seen)
             )
             state = self._begin(problem, gain, iterates[0], len(steps))
             self._observe(state, 1, iterates, measured, steps)
@@ -272,7 +260,7 @@ class Spectral(Rule):
     """
 
     def _judges(self) -> int:
-        return kernels.SURROGATE
+        return memory.SURROGATE
 
     def _thresholds(self, dim: int, first: int, count: int) -> Array:
         return np.full(count, _spectral_threshold(self.tolerance, dim, self.confidence))
@@ -305,7 +293,7 @@ class SmallVolume(Rule):
             raise unknown_name("covariance named", self.covariance, ("path", "asymptotic"))
 
     def _judges(self) -> int:
-        return kernels.PATH if self.covariance == "path" else kernels.LIMIT
+        return memory.PATH if self.covariance == "path" else memory.LIMIT
 
     def _thresholds(self, dim: int, first: int, count: int) -> Array:
         sizes = (dim, self.tolerance, self.confidence)

@@ -121,7 +121,7 @@ def test_a_recorded_path_stops_as_it_did_online_whatever_its_neighbours(simulati
 @each_rule
 def test_segment_boundaries_do_not_matter(simulation, trace, index):
     rule = pickle.loads(pickle.dumps(RULES[index]))
-    x, y, steps = (np.moveaxis(trace[name], 0, -1).copy() for name in ("x", "estimate", "step"))
+    x, y, steps = (np.moveaxis(trace[name][:20], 0, -1) for name in ("x", "estimate", "step"))
     state = rule.begin(FIELD, METHOD, x[0], STEPS)
     cuts = [0, 1, 2, 14, 15, 16, 29, 30, 130, 131, 399, 400]
     for i, j in itertools.pairwise(cuts):
@@ -129,7 +129,7 @@ def test_segment_boundaries_do_not_matter(simulation, trace, index):
             state, Segment(i + 1, x[i : j + 1], y[i:j], 0 * y[i:j], steps[i:j], 0 * steps[i:j])
         )
     for name, value in rule.finish(state).items():
-        np.testing.assert_array_equal(value, simulation.monitored[index][name])
+        np.testing.assert_array_equal(value, simulation.monitored[index][name][:20])
 
 
 @each_rule
