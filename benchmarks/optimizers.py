@@ -76,7 +76,7 @@ def overheads(trial: Trial, measurements: int, repeats: int = 9) -> list[float]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--measurements", type=int, nargs="+", default=[200, 2000])
     parser.add_argument("--seed", type=int, default=0, help="the first of the runs' seeds")
     options = parser.parse_args()

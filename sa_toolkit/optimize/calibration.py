@@ -5,9 +5,10 @@ the objective cannot be told from a quadratic. Its slope, curvature and skew the
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from sa_toolkit.model.checks import Array
 from sa_toolkit.model.domains import Box
@@ -21,6 +22,7 @@ _ROUNDING = 1e-11  # departures below this share of the values are put down to a
 _MISFIT = 2.5  # a line is quadratic if it departs from one by less than this many noise deviations
 _MILD_MISFIT, _MILD = 6.0, 1 / 8  # or by this many, if that is this small a share of its curvature
 _CLEAR = 4.0  # curvature is clear of the noise at this many of its own deviations
+FEWEST_LINES = 4  # for a curvature that can be trusted with the step
 _RUNG = 3.0  # the ratio of one rung of the ladder to the next
 _STEP_EXPONENT, _WIDTH_EXPONENT = 0.602, 1 / 6
 
@@ -55,6 +57,10 @@ class Scales:
     reach: float
     stride: float
     near_bound: bool
+
+    def steeper(self) -> "Scales":
+        """A guess, for when moves outgrow these scales and nothing is left to measure with."""
+        return replace(self, slope=2.5 * self.slope, curvature=2.5 * self.curvature)
 
     def __str__(self) -> str:
         if not (self.noise or self.slope or self.curvature):
@@ -93,10 +99,13 @@ class _Rung:
         self.signal = _rms(self.bends) / bend_noise
         self.misfit = _rms(contrasts[..., 1:])
         self.rounding = _ROUNDING * _rms(measured.values)
+        # Few lines measure the noise badly, and then a larger misfit may be chance.
+        terms = contrasts[..., 1:].size
+        self._most_misfit = max(_MISFIT, special.fdtri(terms, terms, 0.99) ** 0.5)
 
     def excess(self, noise: float) -> float:
         """The departure from a quadratic, over the most that is put up with."""
-        allowed = max(_MISFIT * noise, min(_MILD_MISFIT * noise, _MILD * self.signal))
+        allowed = max(self._most_misfit * noise, min(_MILD_MISFIT * noise, _MILD * self.signal))
         return self.misfit / (allowed + self.rounding) if self.misfit else 0.0
 
     def fitting_reach(self, noise: float) -> float:
@@ -106,6 +115,13 @@ class _Rung:
     def is_curved(self, noise: float) -> bool:
         """Whether the curvature stands clear of the noise and of the misfit."""
         return self.signal > _CLEAR * max(noise, self.misfit, self.rounding)
+
+
+def _spread_signs(rng: np.random.Generator, count: int, dim: int) -> Array:
+    """Random signs in the pattern of Hadamard's rows, so that not all miss a stiff direction."""
+    size, rows = 1 << (dim - 1).bit_length(), np.arange(count)
+    signs = Rademacher().sample(rng, (-(-count // size), dim))[rows // size]
+    return signs * (1.0 - 2.0 * (np.bitwise_count(rows[:, None] & rng.permutation(size)[:dim]) & 1))
 
 
 def calibrate(
@@ -122,12 +138,12 @@ def calibrate(
     longest = region.narrowest_side(box) / 2
     usual = min(3 * size, longest)
     reach = min(previous.reach if previous else size / 3, usual if previous is None else longest)
-    rungs_left = allowance // (lines.POINTS * count)
+    rungs_left, spent = allowance // (lines.POINTS * count), 0
 
-    def measure(length: float) -> Measuring[_Rung]:
-        nonlocal rungs_left
-        rungs_left -= 1
-        offsets = length * free * Rademacher().sample(rng, (count, len(x)))
+    def measure(length: float, count: int = count) -> Measuring[_Rung]:
+        nonlocal rungs_left, spent
+        rungs_left, spent = rungs_left - 1, spent + lines.POINTS * count
+        offsets = length * free * _spread_signs(rng, count, len(x))
         return _Rung(length, (yield from lines.measure_lines(box, x, offsets)))
 
     if rungs_left == 0:
@@ -157,6 +173,10 @@ def calibrate(
                 best = trial
             if overshot:
                 break
+    if 0 < lines.POINTS * (FEWEST_LINES - count) <= allowance - spent:
+        more = yield from measure(best.reach, FEWEST_LINES - count)
+        pairs = zip(best.lines, more.lines, strict=True)
+        best = _Rung(best.reach, Lines(*map(np.concatenate, pairs)))
     return _scales(best, noise, box, x, min(size, longest))
 
 
@@ -217,9 +237,9 @@ def choose_gains(kind: type[Method], scales: Scales, dim: int, done: int) -> Met
         value = scales.level + scales.slope * probe + scales.curvature * probe**2 / 2
         stable, jitter = 0.25, 4 * (scales.noise + value) / probe
     else:
-        stable, jitter = (1.5 if kind is FDSA else 0.8), scales.noise / probe
-        if kind is not FDSA and done >= 40 * dim and scales.slope < 2 * jitter:
-            stable /= 2.5  # the descent is over, and long steps would only mix noise across axes
+        stable, jitter = (1.5 if kind is FDSA else 1.2), scales.noise / probe
+        if kind is not FDSA and done >= 12 * dim and scales.slope < 2 * jitter:
+            stable /= 3  # the descent is over, and long steps would only mix noise across axes
     cap = _ratio(stable, scales.curvature)
     first = min(_ratio(scales.stride, scales.slope), _ratio(0.15 * scales.reach, jitter), 1e3 * cap)
     if not np.isfinite(first):
@@ -228,6 +248,15 @@ def choose_gains(kind: type[Method], scales: Scales, dim: int, done: int) -> Met
     scale = first * (offset + 1) ** _STEP_EXPONENT
     step = PowerGain(scale, _STEP_EXPONENT, offset, cap if cap < first else None)
     return kind(step, width) if issubclass(kind, ProbingMethod) else kind(step)
+
+
+def longest_move(method: Method, scales: Scales, k: int) -> float:
+    """A longer move than this at update `k` is a sign that the step is unstable."""
+    if not isinstance(method, ProbingMethod) or isinstance(method, OneSPSA):
+        return 2 * scales.stride
+    assert isinstance(method.width, PowerGain)
+    usual = float(method.step(k) * (scales.slope + 4 * scales.noise / method.width(k)))
+    return min(2 * scales.stride, 3 * usual or np.inf)
 
 
 def differ(old: Method, new: Method, k: int) -> bool:

@@ -26,7 +26,8 @@ from sa_toolkit.optimize.updates import Leg, block_around
 
 _FIRST_REVIEW, _REVIEW_GROWTH = 32, 4  # calibration is repeated after 32, 128, 512... updates
 _MOST_RUNGS = 8
-_SURVEY_SHARE = 0.2  # of the updates' measurements; three times that while curvature is in doubt
+_SURVEY_SHARE = 0.2  # of the updates' measurements; up to three times that, in proportion to
+_SURE_CURVATURE = 0.06  # how far the weakest curvature's relative error is above this
 _FEWEST_UPDATES = 20  # below this, the updates say too little about their own noise
 
 
@@ -84,7 +85,10 @@ class State:
 
 @dataclass(frozen=True)
 class Task:
-    """A piece of work. `size` counts updates or lines; `allowance` caps a calibration's cost."""
+    """A piece of work. `size` counts updates or lines; `allowance` caps a calibration's cost.
+
+    A calibration of no lines only makes the step more cautious.
+    """
 
     kind: Literal["calibration", "leg", "survey", "value"]
     size: int
@@ -125,7 +129,15 @@ def _reserve(setup: Setup, state: State) -> int:
 
 def _calibration(state: State, spare: float) -> Task:
     """Later calibrations take more lines, so as to see smaller departures from a quadratic."""
-    count = int(max(1, min(max(4, min(state.nit // 100, 2**18 // len(state.x))), spare / 25)))
+    count = int(
+        max(
+            1,
+            min(
+                max(calibration.FEWEST_LINES, min(state.nit // 100, 2**18 // len(state.x))),
+                spare / 25,
+            ),
+        )
+    )
     return Task("calibration", count, int(min(spare, _MOST_RUNGS * POINTS * count)))
 
 
@@ -139,15 +151,15 @@ def _is_review_due(state: State) -> bool:
 
 
 def _next_look(setup: Setup, state: State) -> float:
-    """When the radius, which falls as the root of the run's length, should be close to `tol`."""
+    """When the radius may have reached `tol`. While curvature is in doubt, it falls as 1/nit."""
     if not setup.tol or standing_obstacle(setup, state.method):
         return np.inf
     assert state.method is not None
     found, cost = state.assessment, state.method.measurements_per_step(len(state.x))
     if found is None:
         return max(2 * _FEWEST_UPDATES, math.ceil(POINTS * setup.fewest_lines / cost))
-    ratio = min(found.radius / setup.tol, 2.0)
-    return math.ceil(found.nit * min(max(ratio**1.5, 1.1), 1.7))
+    most = 1.4 if np.isfinite(found.radius) else 1.7
+    return math.ceil(found.nit * min(max(found.radius / setup.tol, 1.1), most))
 
 
 def _survey(setup: Setup, state: State, spare: float) -> Task | None:
@@ -155,7 +167,9 @@ def _survey(setup: Setup, state: State, spare: float) -> Task | None:
     assert state.method is not None
     spent = state.nit * state.method.measurements_per_step(len(state.x))
     found, tail = state.assessment, tally.window(state.stretches)
-    share = _SURVEY_SHARE * (3 if found and found.curvature_error > 0.25 else 1)
+    share = _SURVEY_SHARE * (
+        min(max(found.curvature_error / _SURE_CURVATURE, 1), 3) if found else 1
+    )
     kept = 0 if state.survey is None else len(state.survey.since(tail.start))
     wanted = max(setup.fewest_lines, share * spent * tail.count / state.nit / POINTS)
     count = int(min(max(wanted - kept, 2), spare / POINTS))
@@ -204,16 +218,21 @@ def _next_work(setup: Setup, state: State, spare: float) -> Task | None:
     is_due = _patience(state) <= 0 or (state.nit == start and _is_review_due(state))
     if setup.tuned and is_due and allowance >= max(50, state.nfev / 6):
         return _calibration(state, allowance)
+    if _patience(state) <= 0:
+        return Task("calibration", 0)
     until = min(end, look) if look > state.nit else end
     return Task("leg", int(min(until - state.nit, updates)))
 
 
 def recalibrated(setup: Setup, state: State, task: Task) -> Measuring[State]:
     """Calibrate at the iterate, and take up the new gains if they differ much from the old."""
-    rng = draws.generator(setup.seed, draws.Stream.CALIBRATION, state.nit)
-    scales = yield from calibration.calibrate(
-        setup.box, state.x, rng, task.allowance, task.size, state.scales
-    )
+    if state.scales and not task.size:
+        scales = state.scales.steeper()
+    else:
+        rng = draws.generator(setup.seed, draws.Stream.CALIBRATION, state.nit)
+        scales = yield from calibration.calibrate(
+            setup.box, state.x, rng, task.allowance, task.size, state.scales
+        )
     if state.scales and not 1 / 2 < scales.reach / state.scales.reach < 2:
         state = replace(state, survey=None)
     if setup.tuned:
@@ -226,8 +245,10 @@ def recalibrated(setup: Setup, state: State, task: Task) -> Measuring[State]:
 def start_leg(setup: Setup, state: State, task: Task) -> Leg:
     """The next leg. Moves are limited only under gains of our choosing."""
     assert state.method is not None
-    limit = 2 * state.scales.stride if setup.tuned and state.scales else np.inf
-    patience = _patience(state) if _patience(state) > 0 else task.size + 1
+    limit = np.inf
+    if setup.tuned and state.scales:
+        limit = calibration.longest_move(state.method, state.scales, state.nit + 1)
+    patience = _patience(state)
     return Leg(state.method, setup.box, setup.seed, state.x, state.nit, task.size, limit, patience)
 
 
@@ -258,7 +279,7 @@ def surveyed(setup: Setup, state: State, task: Task) -> Measuring[State]:
     entry = 1.0 if law is None else draws.entry_variance(law, len(state.x))
     reach = max(state.scales.reach, 2 * float(entry * tail.squared_width.max()) ** 0.5)
     found = yield from survey.take_survey(
-        state.method, setup.box, setup.seed, state.nit, tail.centre, reach, task.size
+        state.method, setup.box, setup.seed, state.nit, tail.centre, reach, task.size, state.survey
     )
     if state.survey is not None:
         found = state.survey.since(tail.start) + found

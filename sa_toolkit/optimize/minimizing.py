@@ -70,8 +70,8 @@ def minimize(
     common_random_numbers
         Call `fun(x, *args, seed=seed)`, with one seed for measurements that are compared.
     error_bar
-        Whether to spend about a fifth more measurements on a radius. By default it is on unless
-        the gains are given and `tol` is not.
+        Whether to spend a fifth or more of the measurements on a radius. By default it is on
+        unless the gains are given and `tol` is not.
     checkpoint
         A file that is written every few seconds and at the end, for `Optimizer.load`.
 

@@ -56,18 +56,41 @@ def fewest_lines(dim: int, of_gradient: bool) -> int:
     return 12 + (2 * dim if of_gradient else 3 * dim * (dim + 1) // 4)
 
 
+def _leaning(rows: Array, earlier: Survey | None, of_gradient: bool) -> Array:
+    """Rows of the same length, turned towards the weak curvatures, which set the radius."""
+    if earlier is None:
+        return rows
+    with np.errstate(all="ignore"):
+        try:
+            _, curvatures, axes = np.linalg.svd(HessianFit(earlier, of_gradient).matrix)
+        except np.linalg.LinAlgError:
+            return rows
+        turned = rows @ axes.T / np.hypot(curvatures / curvatures[0], 1 / 30) ** 0.5 @ axes
+        turned *= (np.linalg.norm(rows, axis=1) / np.linalg.norm(turned, axis=1))[:, None]
+    return turned if np.isfinite(turned).all() else rows
+
+
 def take_survey(
-    method: Method, box: Box | None, seed: int, nit: int, x: Array, reach: float, count: int
+    method: Method,
+    box: Box | None,
+    seed: int,
+    nit: int,
+    x: Array,
+    reach: float,
+    count: int,
+    earlier: Survey | None,
 ) -> Measuring[Survey]:
     """Measure `count` lines through `x`.
 
-    Half follow the method's own directions, since its bias depends on their law. Half are uniform
-    on a sphere, since ±1 entries or axes alone do not determine a Hessian.
+    Half follow the method's own directions, since its bias depends on their law. Half lie on a
+    sphere, since ±1 entries or axes alone do not determine a Hessian. Those lean towards the
+    directions that the `earlier` lines found weak.
     """
     free = region.movable(box, len(x))
     dim, own = int(free.sum()), count // 2
     rng = draws.generator(seed, draws.Stream.SURVEY, nit)
     rows = Sphere(dim**0.5).sample(rng, (count, dim))
+    rows[own:] = _leaning(rows[own:], earlier, not isinstance(method, ProbingMethod))
     entry = 1.0
     if isinstance(method, DirectionalMethod):
         law, stream = method.perturbation, draws.Stream.SURVEY_DIRECTIONS

@@ -31,8 +31,8 @@ def block_around(done: int, dim: int) -> tuple[int, int]:
 class Leg:
     """Up to `size` updates from `x`, which is the iterate after `first` of them.
 
-    A move of more than `limit` in some variable is shortened to that, and counted in `shortened`.
-    The leg ends early when that count reaches `patience`. The lists grow by an entry per update.
+    A move of more than `limit` in some variable is shortened to that, and `shortened` grows by the
+    factor. The leg ends early when that reaches `patience`. The lists grow by an entry per update.
     """
 
     def __init__(
@@ -93,7 +93,7 @@ class Leg:
             self.diverged = True
             return 0.0
         if step * largest > self.limit:
-            self.shortened += 1
+            self.shortened += int(min(step * largest / self.limit, self.patience))
             return self.limit / largest
         return step
 

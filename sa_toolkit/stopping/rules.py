@@ -58,7 +58,7 @@ def _filled(runs: Array) -> Array:
         runs = runs[..., np.arange(LANES) % runs.shape[-1]]
     if runs.shape[-1] > LANES:
         raise InputError(f"A rule watches {LANES} runs at a time; use its apply for more.")
-    return np.require(runs, np.float64, "CW")
+    return np.require(runs, np.float64, ("C", "W"))
 
 
 @dataclass(frozen=True, eq=False)

@@ -59,3 +59,19 @@ def test_a_step_that_is_too_long_is_reported(maxiter):
     result = sa.minimize(lambda x: x @ x, [1.0], sa.SPSA(5, 1e9), maxiter=maxiter, rng=0)
     assert (result.success, result.status) == (False, 3)
     assert np.isfinite(result.x).all()
+
+
+@pytest.mark.parametrize("dim", [2, 3, 12])
+def test_a_short_run_does_not_blow_up_along_a_direction_that_calibration_may_miss(dim):
+    stiff = np.r_[1.0, -1.0, np.zeros(dim - 2)]  # half of all sign vectors cannot see it
+    noise, start = np.random.default_rng(0), np.linspace(1, 2, dim)
+
+    def value(x):
+        return (stiff @ x) ** 2 + x @ x / 100
+
+    ends = [
+        value(sa.minimize(lambda x: value(x) + noise.normal() / 100, start, maxfev=150, rng=seed).x)
+        for seed in range(80)
+    ]
+    # A step that is left unstable ends thousands of times above the start.
+    assert np.quantile(ends, 0.9) < value(start) and max(ends) < 100 * value(start)
