@@ -6,10 +6,9 @@ import numpy as np
 
 from sa_toolkit.engine.results import Simulation
 from sa_toolkit.errors import InputError
-from sa_toolkit.model.checks import Array
-from sa_toolkit.model.problem import Problem
 from sa_toolkit.studies.bands import mean_band, quantile_band
 from sa_toolkit.studies.experiment import Experiment, Findings
+from sa_toolkit.studies.rounding import rounding_reach
 from sa_toolkit.studies.settings import Settings
 from sa_toolkit.studies.verdicts import Check, judge, not_applicable
 from sa_toolkit.theory.certified_moments import MomentBounds, Setting, fine_blocks
@@ -39,15 +38,6 @@ def _bounds(experiment: Experiment) -> MomentBounds:
     return MomentBounds(setting, fine_blocks())
 
 
-def _rounding(setting: Setting, problem: Problem, distance: float, updates: np.ndarray) -> Array:
-    """How far the simulator's own rounding may move a run. Without noise a bound falls below it."""
-    minimizer, k = problem.require_minimizer(), np.maximum(updates, 1)
-    step, width = setting.step(k), setting.width(k)
-    values = abs(problem.value(minimizer)) + setting.lipschitz * (distance + width) ** 2
-    each = np.abs(minimizer).max() + np.maximum.accumulate(step * values / width)
-    return 4 * setting.dim * np.finfo(float).eps * each * updates
-
-
 def certified_findings(experiment: Experiment, simulation: Simulation, _: Settings) -> Findings:
     """The bounds for the Hessian's own range of curvatures, at each checkpoint."""
     try:
@@ -58,7 +48,7 @@ def certified_findings(experiment: Experiment, simulation: Simulation, _: Settin
     blocks = [bounds.block_of(int(updates) + 1) for updates in at]
     distance = math.hypot(*(experiment.start - experiment.problem.require_minimizer()))
     moments = bounds.whole(distance)[:, blocks]
-    rounding = _rounding(bounds.setting, experiment.problem, distance, at)
+    rounding = rounding_reach(simulation, bounds.setting.lipschitz)
     found: list[Check] = []
     for order, (name, quantity) in enumerate(_MOMENTS.items(), 1):
         if order > len(moments):

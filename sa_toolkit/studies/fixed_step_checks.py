@@ -13,6 +13,7 @@ from sa_toolkit.model.perturbations import Rademacher
 from sa_toolkit.studies.bands import FEWEST_RUNS, Band, mean_band
 from sa_toolkit.studies.comparison import Table
 from sa_toolkit.studies.experiment import Experiment, Findings
+from sa_toolkit.studies.rounding import rounding_reach
 from sa_toolkit.studies.settings import Settings
 from sa_toolkit.studies.verdicts import Check, Verdict, judge, not_applicable
 from sa_toolkit.theory.fixed_step import FORMS, QUANTITIES
@@ -59,19 +60,6 @@ def _setting(experiment: Experiment, simulation: Simulation) -> Setting:
     return setting
 
 
-def _rounding(setting: Setting, simulation: Simulation, step: float, width: float) -> Array:
-    """How far rounding may have moved an iterate by each checkpoint.
-
-    Without noise a bound falls for ever, but arithmetic stalls, and that is no violation.
-    """
-    root = np.sqrt(setting.dim)
-    size = np.linalg.norm(simulation.problem.require_minimizer()) + setting.initial_error
-    measured = setting.minimum + setting.lipschitz * (size + width * root) ** 2
-    return (
-        8 * np.finfo(float).eps * (size + step * root * measured / width) * simulation.checkpoints
-    )
-
-
 def _bands(simulation: Simulation, rounding: Array, kept: np.ndarray) -> dict[str, Band]:
     with np.errstate(all="ignore"):
         # Measured from the first run, so that identical runs have a variance of exactly zero.
@@ -108,7 +96,7 @@ def check_bounds(
     except InputError as error:
         return Findings(tuple(not_applicable(check_name(*kind), error) for kind in kinds))
     kept = simulation.checkpoints > 0  # at the start each bound is an identity
-    bands = _bands(simulation, _rounding(setting, simulation, step, width), kept)
+    bands = _bands(simulation, rounding_reach(simulation, setting.lipschitz), kept)
     at, checks, rows = simulation.checkpoints[kept], [], []
     for quantity, form in kinds:
         try:

@@ -15,6 +15,7 @@ from sa_toolkit.model.problem import Problem
 from sa_toolkit.studies.bands import FEWEST_RUNS, Band, mean_band, normal_band, quantile_band
 from sa_toolkit.studies.comparison import Comparison, Study, Table
 from sa_toolkit.studies.experiment import Constants, Experiment, Findings
+from sa_toolkit.studies.rounding import blurred, rounding_reach
 from sa_toolkit.studies.settings import Settings
 from sa_toolkit.studies.verdicts import Check, judge, not_applicable
 from sa_toolkit.theory.catalog import theorem
@@ -155,10 +156,11 @@ def check_experiment(experiment: Experiment, runs: Simulation, settings: Setting
     except InputError as reason:
         exact, moments = None, not_applicable("exact second moment", reason)
     else:
-        exact = found
+        exact, hessian = found, experiment.problem.jacobian(experiment.start)
+        reach = rounding_reach(runs, float(np.linalg.norm(hessian)))
         moments = judge(
             "exact second moment",
-            mean_band(runs.squared_errors),
+            blurred(mean_band(runs.squared_errors), reach),
             "equals",
             found.squared_error,
             at=runs.checkpoints,

@@ -123,3 +123,12 @@ def test_the_manuals_file_meets_the_published_bounds(tmp_path):
     page = (ROOT / "docs" / "study-files.md").read_text(encoding="utf-8")
     (tmp_path / "mine.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.S)[1])
     assert sa.compare(tmp_path / "mine.toml", steps=100)["radius"].verdict == "holds"
+
+
+def test_a_run_that_stalls_at_rounding_violates_nothing(tmp_path):
+    objective = "[objective]\nmatrix = [[10, 2], [2, 8]]\nminimizer = [3.3, -7.1]\n"
+    (tmp_path / "quiet.toml").write_text(objective + METHOD + SIMULATION)
+    comparison = sa.compare(tmp_path / "quiet.toml", steps=300)
+    exact = comparison["exact second moment"]
+    assert exact.band.estimate[-1] > 1e20 * exact.theory[-1]
+    assert not comparison.violated
