@@ -10,7 +10,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -21,14 +20,13 @@ import numba
 import numpy as np
 from scipy import stats
 from tabulate import tabulate
-from workloads import WORKLOADS, Workload
+from workloads import WORKLOADS, Contenders, Workload, best_times
 
 from sa_toolkit.engine import generator
 from sa_toolkit.engine.lanes import LANES, aligned_zeros, as_floats, rows_of
 from sa_toolkit.engine.scheduling import available_cores
 
-ROUNDS = 7
-Contenders = dict[str, Callable[[], Any]]
+ROUNDS = 15
 
 
 def rivals(work: Workload) -> Contenders:
@@ -55,13 +53,12 @@ def rivals(work: Workload) -> Contenders:
 
 
 @numba.njit(nogil=True)
-def _draw(state: Any, updates: int, words: int, normals: int) -> None:
+def _draw(state: Any, words: int, normals: int) -> None:
     rows = rows_of(state)
-    for _ in range(updates):
-        for _ in range(words):
-            rows[generator.ROWS] = as_floats(generator.random_bits(rows))
-        for _ in range(normals):
-            rows[generator.ROWS] = generator.normal(rows)
+    for _ in range(words):
+        rows[generator.ROWS] = as_floats(generator.random_bits(rows))
+    for _ in range(normals):
+        rows[generator.ROWS] = generator.normal(rows)
 
 
 def draw_only(work: Workload) -> None:
@@ -71,22 +68,11 @@ def draw_only(work: Workload) -> None:
     def share(core: int) -> None:
         state = aligned_zeros(generator.ROWS + 1, LANES)
         state.view(np.uint64)[:4] = generator.seed_words(core, np.arange(LANES)).T
-        _draw(state, work.runs // LANES * work.steps // cores, work.words, work.normals)
+        updates = work.runs // LANES * work.steps // cores
+        _draw(state, int(updates * work.words), updates * work.normals)
 
     with ThreadPoolExecutor(cores) as pool:
         list(pool.map(share, range(cores)))
-
-
-def best_times(contenders: Contenders, rounds: int = ROUNDS) -> dict[str, float]:
-    """Each contender's best wall time."""
-    best = dict.fromkeys(contenders, np.inf)
-    for _ in range(rounds):
-        for name, run in contenders.items():
-            time.sleep(0.02)  # other libraries' threads spin for a while after their work
-            start = time.perf_counter()
-            run()
-            best[name] = min(best[name], time.perf_counter() - start)
-    return best
 
 
 def check_agreement(ours: np.ndarray, contenders: Contenders) -> None:
@@ -120,7 +106,7 @@ def main(names: list[str]) -> int:
             "two threads": partial(work.simulate, threads=2),
             "floor": partial(draw_only, work),
         }
-        times = best_times({**ours, **others})
+        times = best_times({**ours, **others}, ROUNDS)
         ratio = min(times[rival] for rival in others) / times["simulate"]
         missed |= ratio < work.target
         rates = {key: work.runs * work.steps / times[key] / 1e6 for key in ("simulate", *others)}

@@ -1,5 +1,7 @@
-"""The six workloads, as a user would give them to `simulate`."""
+"""The six workloads, as a user would give them to `simulate`, and how they are timed."""
 
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +9,12 @@ import numpy as np
 
 import sa_toolkit as sa
 
+Contenders = dict[str, Callable[[], Any]]
+
 
 @dataclass(frozen=True)
 class Workload:
-    """`family` names its baselines. `words` and `normals` are what one update draws."""
+    """`family` names its baselines. `words` and `normals` are what an update draws on average."""
 
     family: str
     problem: Any
@@ -19,7 +23,7 @@ class Workload:
     runs: int
     steps: int
     target: float
-    words: int
+    words: float
     normals: int
 
     def simulate(self, **options: Any) -> np.ndarray:
@@ -31,7 +35,8 @@ def _spsa(dim: int, runs: int, target: float) -> Workload:
     noise = sa.Noise(additive_sd=0.025**0.5)
     problem = sa.Problem.quadratic(np.diag(np.linspace(0.5, 1, dim)), noise)
     method = sa.SPSA(sa.PowerGain(1, 1, offset=dim), sa.PowerGain(1, 1 / 6, offset=dim))
-    return Workload("spsa", problem, method, np.ones(dim), runs, 2000, target, -(-dim // 64), 1)
+    words = 1 / (63 // dim) if dim < 32 else -(-dim // 64)
+    return Workload("spsa", problem, method, np.ones(dim), runs, 2000, target, words, 1)
 
 
 def _fdsa() -> Workload:
@@ -62,3 +67,15 @@ WORKLOADS = {
     "robbins-monro": _robbins_monro,
     "one-spsa": _one_spsa,
 }
+
+
+def best_times(contenders: Contenders, rounds: int) -> dict[str, float]:
+    """Each contender's best wall time, over interleaved rounds."""
+    best = dict.fromkeys(contenders, np.inf)
+    for _ in range(rounds):
+        for name, run in contenders.items():
+            time.sleep(0.02)  # other libraries' threads spin for a while after their work
+            start = time.perf_counter()
+            run()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best

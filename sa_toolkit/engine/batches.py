@@ -61,7 +61,7 @@ class Batch:
         """Do the work. In the same process, `control` shows its progress and can stop it."""
         steps = int(self.checkpoints[-1])
         runner = _Runner(self, np.require(control, requirements="W"))
-        watched = [runner.begin_monitors(b, steps) for b in range(self.blocks)]
+        watched = [runner.begin_monitors(b, steps) for b in range(self.blocks) if self.monitors]
         for first in range(1, steps + 1, runner.chunk):
             runner.advance_chunk(first, min(runner.chunk, steps + 1 - first), watched)
             if runner.control[layout.FAILED]:
@@ -104,11 +104,15 @@ class _Runner:
     def _by_block(self, per_lane: np.ndarray) -> np.ndarray:
         return per_lane.reshape(self.batch.blocks, LANES, -1).transpose(0, 2, 1)
 
+    def _by_case(self, per_case: list[Any]) -> np.ndarray:
+        """Each lane's vector, in a shape that broadcasts to (blocks, entries, LANES)."""
+        values = np.array(per_case)
+        return values[..., None] if len(values) == 1 else self._by_block(values[self.batch.case_of])
+
     def _first_states(self) -> tuple[Array, Array]:
         batch, dim, first = self.batch, self.case.problem.dim, len(self.case.constants)
         states = aligned_zeros(batch.blocks, first + layout.VECTORS * dim, LANES)
-        constants = np.array([case.constants for case in batch.cases])
-        states[:, :first] = self._by_block(constants[batch.case_of])
+        states[:, :first] = self._by_case([case.constants for case in batch.cases])
         words = generator.seed_words(batch.seed, batch.run_of)
         states.view(np.uint64)[:, : generator.WORDS] = self._by_block(words)
         x = states[:, first : first + dim]
@@ -117,15 +121,12 @@ class _Runner:
 
     def _gain_rows(self) -> tuple[list[Gain], np.ndarray]:
         shapes: dict[Gain, int] = {}
-        of_case = np.array(
-            [
-                [shapes.setdefault(c.shapes[i], len(shapes)) for i in (0, -1)]
-                for c in self.batch.cases
-            ]
+        cases, rows = self.batch.cases, np.empty((self.batch.blocks, 2, LANES + 1), np.int64)
+        chosen = self._by_case(
+            [[shapes.setdefault(c.shapes[i], len(shapes)) for i in (0, -1)] for c in cases]
         )
-        rows = self._by_block(of_case[self.batch.case_of])
-        mixed = (rows != rows[..., :1]).any(axis=-1, keepdims=True)
-        return list(shapes), np.ascontiguousarray(np.concatenate([rows, mixed], -1), np.int64)
+        rows[..., :LANES], rows[..., LANES] = chosen, (chosen != chosen[..., :1]).any(axis=-1)
+        return list(shapes), rows
 
     def begin_monitors(self, block: int, steps: int) -> list[Any]:
         case = self.batch.cases[self.batch.case_of[block * LANES]]
@@ -148,7 +149,7 @@ class _Runner:
         def call(*blocks: int) -> None:
             advance(self.recipe, self.states, blocks, *inputs, *outputs)
 
-        if not (self.batch.monitors and watched):
+        if not watched:
             call(0, self.batch.blocks)
             return
         x, estimate, direction, step, width, _ = np.split(

@@ -3,11 +3,28 @@
 from sa_toolkit.compiling import inlined, subroutine
 from sa_toolkit.engine import layout
 from sa_toolkit.engine.generator import normal, open_unit, random_bits, with_sign
-from sa_toolkit.engine.lanes import Rows, any_lane, as_bits, as_floats, fma, is_nonzero, splat, sqrt
+from sa_toolkit.engine.lanes import (
+    Bits,
+    Floats,
+    Rows,
+    any_lane,
+    as_bits,
+    as_floats,
+    fma,
+    is_nonzero,
+    splat,
+    sqrt,
+    where,
+)
 from sa_toolkit.engine.layout import Block
 from sa_toolkit.model.checks import Array
 
 _SIGNS_PER_DRAW = 63  # one more bit marks where those that are left end
+
+
+@inlined
+def _sign(bits: Bits, place: int) -> Floats:
+    return where(is_nonzero(bits & (1 << place)), -1.0, 1.0)
 
 
 @inlined
@@ -17,9 +34,8 @@ def _draw_few_signs(state: Rows, dim: int, out: Rows) -> None:
     if not any_lane(is_nonzero(bits >> dim)):
         bits = random_bits(state) | as_bits(-0.0)
     for i in range(dim):
-        out[i] = with_sign(splat(1.0), bits)
-        bits >>= 1
-    state[layout.SPARE_SIGNS] = as_floats(bits)
+        out[i] = _sign(bits, i)
+    state[layout.SPARE_SIGNS] = as_floats(bits >> dim)
 
 
 @inlined
@@ -37,8 +53,7 @@ def _draw_afresh(state: Rows, kind: int, dim: int, out: Rows) -> None:
         for first in range(0, dim, 64):
             bits = random_bits(state)
             for i in range(first, min(first + 64, dim)):
-                out[i] = with_sign(splat(1.0), bits)
-                bits >>= 1
+                out[i] = _sign(bits, i - first)
     elif kind == layout.SEGMENTS:
         low, high = state[layout.DIRECTION_LOW], state[layout.DIRECTION_HIGH]
         for i in range(dim):

@@ -1,6 +1,6 @@
 """Elementary functions on whole blocks, right to a few ulps for every argument.
 
-Each reduces its argument and sums a Taylor series, without branches. The rare lanes that the
+Each reduces its argument and sums a polynomial, without branches. The rare lanes that the
 reduction does not cover, such as a sine beyond 2^40, are redone by the C library.
 """
 
@@ -37,11 +37,36 @@ with mpmath.workdps(60):
     _LN2 = _split(Fraction(str(mpmath.log(2))), 2)
 _TWO_THIRDS = _split(Fraction(2, 3), 2)
 
-# Highest power first. Each series is cut where the next term is below 2^-57 of the sum.
-_SINE = tuple((-1) ** j / math.factorial(2 * j + 1) for j in range(8, 0, -1))
-_COSINE = tuple((-1) ** j / math.factorial(2 * j) for j in range(8, -1, -1))
+# Highest power first. These three are mpmath's `chebyfit`, in the argument's square, to what the
+# leading terms leave of the function. They take fewer terms than Taylor's series.
+_SINE = (
+    1.591791417048074e-10,
+    -2.5051128856786725e-08,
+    2.7557316088203675e-06,
+    -0.0001984126983673089,
+    0.00833333333333093,
+    -0.16666666666666666,
+)
+_COSINE = (
+    -1.1382497845488828e-11,
+    2.0876144399012594e-09,
+    -2.7557317262753467e-07,
+    2.480158729874837e-05,
+    -0.0013888888888887387,
+    0.041666666666666664,
+    -0.5,
+    1.0,
+)
+_ATANH = (
+    0.14616878919029822,
+    0.15331686868638428,
+    0.1818289017031397,
+    0.22222211120449298,
+    0.2857142862606338,
+    0.3999999999989931,
+    0.666666666666667,
+)
 _EXP = tuple(1 / math.factorial(j) for j in range(13, -1, -1))
-_ATANH = tuple(2 / (2 * j + 1) for j in range(10, 0, -1))
 _ATANH_TAIL = tuple(2 / (2 * j + 1) for j in range(12, 1, -1))  # to 2^-66, for `power`
 
 _INTEGER_BITS = 1.5 * 2.0**52  # adding this leaves a small integer in the lowest bits

@@ -52,8 +52,8 @@ class Packing:
             for part in np.split(slots, np.arange(1, count) * blocks // count * LANES):
                 padded = np.append(part, np.full(-len(part) % LANES, part[-1]))
                 case_of, run_of = np.divmod(padded, runs)
-                present, case_of = np.unique(case_of, return_inverse=True)
-                chosen = [cases[c] for c in present]
+                is_new = np.append(True, case_of[1:] != case_of[:-1])  # slots are in order
+                chosen, case_of = [cases[c] for c in case_of[is_new]], np.cumsum(is_new) - 1
                 first = starts[run_of] if start.ndim == 2 else start
                 self.batches.append(
                     Batch(chosen, case_of, run_of, first, seed, checkpoints, monitors)
