@@ -143,6 +143,9 @@ class ZigZag(Perturbation):
     def second_moment(self, dim: int) -> Array:
         return 2 * self.scale**2 * self.base.second_moment(dim)
 
+    def __str__(self) -> str:
+        return f"ZigZag({self.base}, scale={self.scale:g})"
+
 
 class Cycle(Perturbation):
     """Fixed directions, taken in order and then again from the first."""

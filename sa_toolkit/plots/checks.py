@@ -56,6 +56,8 @@ def draw_check(axes: Axes, check: Check) -> None:
     name = "theory" if check.relation == "equals" else "bound"
     marker: dict[str, Any] = {"marker": "_", "markersize": 14} if len(at) <= 6 else {}
     axes.plot(at, theory, label=name, **style.BOUND, **marker)
+    if len(at) == 1:
+        axes.set_xticks(at, [f"{at[0]:,g}"])
     if check.exact is not None:
         axes.plot(at, _drawable(check.exact), label="exact", **style.EXACT)
     axes.set(xlabel=style.plain(check.axis), ylabel=style.plain(check.quantity))

@@ -163,4 +163,4 @@ def _run(settings: Settings) -> Comparison:
     )
 
 
-STUDIES = (Study("certified-count", "Published, certified and simulated iteration counts.", _run),)
+STUDIES = (Study("certified-count", "Published, certified and simulated iteration counts", _run),)

@@ -159,7 +159,7 @@ def confidence_stop(settings: Settings) -> Comparison:
 STUDIES = (
     Study(
         "confidence-stop",
-        "Coverage and cost of minimize's stop at a tolerance (takes minutes).",
+        "Coverage and cost of minimize's stop at a tolerance (takes minutes)",
         confidence_stop,
     ),
 )

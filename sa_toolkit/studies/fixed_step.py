@@ -156,7 +156,7 @@ STUDIES = (
     *(
         Study(
             case.name,
-            f"{method.upper()}'s fixed-step error and variance bounds on Vakhitov's experiment.",
+            f"{method.upper()}'s fixed-step error and variance bounds on Vakhitov's experiment",
             partial(_run_paper, case),
         )
         for method, case in PAPER.items()
@@ -164,7 +164,7 @@ STUDIES = (
     *(
         Study(
             case.name,
-            f"A case in which FDSA's published {quantity} bound fails and the corrected one holds.",
+            f"A case in which FDSA's published {quantity} bound fails and the corrected one holds",
             partial(run_case, case),
         )
         for quantity, case in COUNTEREXAMPLES.items()

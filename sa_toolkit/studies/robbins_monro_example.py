@@ -225,4 +225,4 @@ def _run(settings: Settings) -> Comparison:
     )
 
 
-STUDIES = (Study(NAME, "Small-volume and spectral stopping rules, and their surrogate.", _run),)
+STUDIES = (Study(NAME, "Small-volume and spectral stopping rules, and their surrogate", _run),)

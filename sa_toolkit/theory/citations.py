@@ -40,3 +40,4 @@ LAUAND_MEYN = Citation(
     "Lauand and Meyn",
     "Global Convergence and Acceleration for Single Observation Gradient Free Optimization",
 )
+PAPERS = (WADA_FUJISAKI, VAKHITOV, HUTCHISON_SPALL, WANG_CHONG, LAUAND_MEYN)
