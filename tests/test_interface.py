@@ -1,0 +1,56 @@
+"""What is released must keep working. `python tests/test_interface.py` records what is new."""
+
+import inspect
+import json
+from pathlib import Path
+from types import ModuleType
+
+import sa_toolkit as sa
+from sa_toolkit.cli.main import _parser
+
+RELEASED = Path(__file__).parent / "samples" / "interface.json"
+
+
+def public(module=sa, prefix=""):
+    for name in module.__all__:
+        item = getattr(module, name)
+        if isinstance(item, ModuleType):
+            yield from public(item, f"{name}.")
+            continue
+        yield prefix + name, item
+        if inspect.isclass(item) and not issubclass(item, BaseException):
+            members = (member for member in dir(item) if not member.startswith("_"))
+            yield from ((f"{prefix}{name}.{member}", getattr(item, member)) for member in members)
+
+
+def parameters(item):
+    """Their names in order. "=" marks an optional one, and "*" one that must be named."""
+    try:
+        found = inspect.signature(item).parameters.values()
+    except (TypeError, ValueError):
+        return ""
+    return " ".join(
+        "*" * (p.kind >= p.KEYWORD_ONLY) + p.name + "=" * (p.default is not p.empty) for p in found
+    )
+
+
+def interface():
+    commands = _parser()._subparsers._group_actions[0].choices
+    flags = {
+        f"sa-toolkit {name}": " ".join(f"*{flag}=" for flag in parser._option_string_actions)
+        for name, parser in commands.items()
+    }
+    return {name: parameters(item) for name, item in public()} | flags
+
+
+def test_released_names_arguments_and_flags_remain():
+    today = interface()
+    for name, released in json.loads(RELEASED.read_text()).items():
+        old, new = released.split(), today[name].split()
+        positional = [p for p in old if not p.startswith("*")]
+        assert new[: len(positional)] == positional and set(old) <= set(new), name
+        assert all(p.endswith("=") for p in set(new) - set(old)), name
+
+
+if __name__ == "__main__":
+    RELEASED.write_text(json.dumps(interface(), indent=0) + "\n")
