@@ -1,0 +1,73 @@
+"""The manual's examples run, and the names and links in it exist."""
+
+import re
+import shlex
+from functools import reduce
+from pathlib import Path
+
+import pytest
+
+import sa_toolkit as sa
+from sa_toolkit.cli.main import main
+from sa_toolkit.gallery.catalog import plates
+from sa_toolkit.studies.catalog import studies
+
+ROOT = Path(__file__).parents[1]
+PATTERNS = ("README.md", "docs/*.md", "theory/*.md", "figures/*.md")
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")
+    for pattern in PATTERNS
+    for path in sorted(ROOT.glob(pattern))
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": __name__}
+    for block in blocks(page, "python"):
+        exec(compile(block, page, "exec"), namespace)
+    assert "sa" in namespace
+
+
+def test_the_three_jobs_run_and_print_what_the_page_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    sessions = blocks("docs/examples.md", "console")
+    assert len(sessions) >= 3
+    for session in sessions:
+        command, *shown = session.replace("\\\n", "").splitlines()
+        assert main(shlex.split(command.removeprefix("$ sa-toolkit"))) == 0
+        printed = capsys.readouterr().out.replace("\\", "/").split()
+        for line in shown:
+            assert line == "..." or " ".join(line.split()) in " ".join(printed)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_and_names_exist(page):
+    text = PAGES[page]
+    for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
+        path = (ROOT / page).parent / target if target else ROOT / page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+    for name in re.findall(r"`sa\.([\w.]*\w)", text):
+        reduce(getattr, name.split("."), sa)
+    for command, known in (("compare", studies()), ("figures", plates())):
+        assert set(re.findall(rf"sa-toolkit {command} ([a-z][\w-]+)(?![\w./-])", text)) <= set(
+            known
+        )
+
+
+def test_the_table_of_results_names_only_what_exists_and_all_of_it():
+    named = set(re.findall(r"`([a-z]+(?:-[a-z]+)+)`", PAGES["docs/papers.md"])) - {"sa-toolkit"}
+    published = {name for name, theorem in sa.theorems().items() if theorem.status != "ours"}
+    assert {*published, *studies(), *plates()} <= named <= {*sa.theorems(), *studies(), *plates()}
+
+
+def test_the_readme_lists_every_page():
+    assert all(f"]({page})" in PAGES["README.md"] for page in PAGES if page.startswith("docs/"))
