@@ -36,10 +36,10 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_three_jobs_run_and_print_what_the_page_shows(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    sessions = blocks("docs/examples.md", "console")
-    assert len(sessions) >= 3
-    for session in sessions:
-        command, *shown = session.replace("\\\n", "").splitlines()
+    transcripts = blocks("docs/examples.md", "console")
+    assert len(transcripts) >= 3
+    for transcript in transcripts:
+        command, *shown = transcript.replace("\\\n", "").splitlines()
         assert main(shlex.split(command.removeprefix("$ sa-toolkit"))) == 0
         printed = capsys.readouterr().out.replace("\\", "/").split()
         for line in shown:

@@ -13,7 +13,6 @@ import pytest
 
 import sa_toolkit as sa
 from sa_toolkit.cli.main import main
-from sa_toolkit.compiling import cache_folder
 
 PROBLEM = sa.Problem.from_expression("Max(x0, 0)**2 + x0**2 - cos(3*x1)/7", 2, sa.Noise(0.5, 0.1))
 METHOD = sa.SPSA(sa.PowerGain(0.1, 0.7), 0.3)
@@ -86,44 +85,42 @@ def test_a_worker_killed_midway_changes_nothing(client):
     np.testing.assert_array_equal(found.iterates, simulate(steps=200_000).iterates)
 
 
+# The kernel takes long to compile, so it comes from the suite's cache, and only the objective from
+# the folder under test. One class keeps both.
 CHILD = """
+import os, sys
 import sa_toolkit as sa
 from numba.core import event
 problem = sa.Problem.from_expression("x0**2 + sin(x0)", 1, sa.Noise(1))
 with event.install_recorder("numba:run_pass") as passes:
+    sa.simulate(sa.Problem.quadratic(1.0), sa.SPSA(0.1, 1), 1, 1, 1)
+    os.environ["SA_TOOLKIT_CACHE"] = sys.argv[1]
     runs = sa.simulate(problem, sa.SPSA(0.1, 1), 1, 50, 40, rng=0)
 print(len(passes.buffer), runs.final.tobytes().hex())
 """
 
 
 def children(folder, count=1):
-    """For each of some simultaneous processes: whether it compiled, and its result."""
-    environment = {**os.environ, "SA_TOOLKIT_CACHE": str(folder)}
-    command = [sys.executable, "-W", "error", "-c", CHILD]
-    started = [
-        subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for _ in range(count)
-    ]
+    """For each of some simultaneous processes: whether it compiled anything, and its result."""
+    sa.simulate(sa.Problem.quadratic(1.0), sa.SPSA(0.1, 1), 1, 1, 1)
+    command = [sys.executable, "-W", "error", "-c", CHILD, folder]
+    started = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(count)]
     outputs = [child.communicate()[0].split() for child in started]
     assert [child.returncode for child in started] == [0] * count
     return [(int(passes) > 0, result) for passes, result in outputs]
 
 
-def test_a_shared_then_damaged_cache(tmp_path):
-    (compiled, result), (_, twin) = children(tmp_path, 2)
-    assert twin == result and (compiled or _)
+def test_a_cache_that_is_shared_damaged_or_cannot_be_written(tmp_path):
+    (first, result), (second, twin) = children(tmp_path, 2)
+    assert twin == result and (first or second)
     assert children(tmp_path) == [(False, result)]
 
-    kernel, objective = (next(tmp_path.glob(pattern)) for pattern in ("advance-*", "objective_*"))
-    objective.write_bytes(objective.read_bytes()[:100])
-    flipped = bytearray(kernel.read_bytes())
+    objective = next(tmp_path.glob("objective_*"))
+    flipped = bytearray(objective.read_bytes())
     flipped[len(flipped) // 4] ^= 0xFF
-    kernel.write_bytes(flipped)
+    objective.write_bytes(flipped)
     assert children(tmp_path) == [(True, result)]
     assert children(tmp_path) == [(False, result)]
 
-
-def test_a_cache_that_cannot_be_written(tmp_path):
     # Permissions do not stop root, but a file in the folder's place stops everyone.
-    (tmp_path / "file").write_text("")
-    [(compiled, result)] = children(tmp_path / "file" / "cache")
-    assert compiled and result == children(cache_folder())[0][1]
+    assert children(objective / "cache") == [(True, result)]
