@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.core.parameters import distribute
 
 from sa_toolkit.errors import InputError
 from sa_toolkit.model.checks import Array
@@ -19,6 +20,8 @@ _NO_FORMULA = (
     "A compiled function has no formula to differentiate; give the objective as an expression, "
     "or pass gradient= for Robbins–Monro."
 )
+
+_MOST_MULTIPLIED_OUT = 8  # variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +88,9 @@ class Formula(_Symbolic):
 
     @cached_property
     def components(self) -> tuple[sp.Expr, ...]:  # type: ignore[override]
-        return tuple(derivative(self.expression, x) for x in coordinates(self.dim))
+        # Multiplied out, a sum that the components share would be compiled once for each of them.
+        with distribute(self.dim <= _MOST_MULTIPLIED_OUT):
+            return tuple(derivative(self.expression, x) for x in coordinates(self.dim))
 
     @cached_property
     def _value(self) -> Callable[[Array], Array]:
