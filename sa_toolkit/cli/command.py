@@ -36,3 +36,8 @@ def count(text: str) -> int:
         if not float(text).is_integer():
             raise
         return int(float(text))
+
+
+def flag(name: str) -> str:
+    """The flag that sets the argument of this name."""
+    return "--" + name.replace("_", "-")

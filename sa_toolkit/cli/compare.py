@@ -1,10 +1,14 @@
 """`sa-toolkit compare`."""
 
 import argparse
-from pathlib import Path
 
 from sa_toolkit.cli.command import Command, Output
-from sa_toolkit.cli.placement import add_simulation_flags, simulation_options, writable_folder
+from sa_toolkit.cli.placement import (
+    add_out_flag,
+    add_simulation_flags,
+    simulation_options,
+    writable_folder,
+)
 
 
 def _configure(parser: argparse.ArgumentParser) -> None:
@@ -12,13 +16,7 @@ def _configure(parser: argparse.ArgumentParser) -> None:
         "study", nargs="?", help="a built-in study or a TOML file; leave it out to list the studies"
     )
     add_simulation_flags(parser)
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("results"),
-        metavar="DIR",
-        help="the folder for the CSV, JSON and figure (default: results)",
-    )
+    add_out_flag(parser, "the CSV, JSON and figure", "results")
 
 
 def _run(arguments: argparse.Namespace) -> Output:

@@ -1,23 +1,21 @@
 """`sa-toolkit figures`."""
 
 import argparse
-from pathlib import Path
 
 from sa_toolkit.cli.command import Command, Output
-from sa_toolkit.cli.placement import add_simulation_flags, simulation_options, writable_folder
+from sa_toolkit.cli.placement import (
+    add_out_flag,
+    add_simulation_flags,
+    simulation_options,
+    writable_folder,
+)
 
 
 def _configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help="figures to draw (default: all)")
     parser.add_argument("--list", action="store_true", help="list the figures and draw nothing")
     add_simulation_flags(parser)
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("figures"),
-        metavar="DIR",
-        help="the folder for the PDF and PNG files (default: figures)",
-    )
+    add_out_flag(parser, "the PDF and PNG files", "figures")
 
 
 def _run(arguments: argparse.Namespace) -> Output:

@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from sa_toolkit.cli.command import Command, Output, count
+from sa_toolkit.cli.command import Command, Output, count, flag
 from sa_toolkit.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,10 +25,6 @@ _OPTIONAL = {
     "hessian_lipschitz": "a Lipschitz constant of the Hessian, 0 for a quadratic",
 }
 _BOUND_FIELDS = ("contraction", "linear", "constant", "limit", "max_step", "caveat")
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def _epsilon(text: str) -> float | str:
@@ -63,7 +59,7 @@ def _configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the setting").add_argument
     add("--dim", type=count, required=True, metavar="N", help="the number of variables")
     for name, meaning in {**_REQUIRED, **_OPTIONAL}.items():
-        add(_flag(name), type=float, required=name in _REQUIRED, metavar="X", help=meaning)
+        add(flag(name), type=float, required=name in _REQUIRED, metavar="X", help=meaning)
 
 
 def _bounds(setting: "Setting", arguments: argparse.Namespace) -> Output:

@@ -10,7 +10,7 @@ import numpy as np
 
 import sa_toolkit as sa
 from sa_toolkit.cli import iteration_reports
-from sa_toolkit.cli.command import Output
+from sa_toolkit.cli.command import Output, flag
 from sa_toolkit.errors import InputError, shown
 from sa_toolkit.model import checks, limits
 from sa_toolkit.model.checks import Array
@@ -30,10 +30,6 @@ def _check_combination(flags: Namespace) -> None:
     given = {
         name for name, value in vars(flags).items() if value is not None and value is not False
     }
-
-    def flag(name: str) -> str:
-        return "--" + name.replace("_", "-")
-
     for name, needed in _NEEDS.items():
         if name in given and needed not in given:
             raise InputError(f"{flag(name)} needs {flag(needed)}; add it.")

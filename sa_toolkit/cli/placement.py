@@ -23,6 +23,12 @@ def add_simulation_flags(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
 
 
+def add_out_flag(parser: argparse.ArgumentParser, files: str, default: str) -> None:
+    """Add --out, the folder for these files."""
+    meaning = f"the folder for {files} (default: {default})"
+    parser.add_argument("--out", type=Path, default=Path(default), metavar="DIR", help=meaning)
+
+
 def writable_folder(folder: Path) -> Path:
     """Make the output folder and try it, before the work that would otherwise be lost."""
     try:

@@ -71,8 +71,7 @@ def figure(
             special = dict(declared("sa_toolkit.gallery", "STUDY_FIGURES"))
             own = special.get(subject.name) if subject.data is not None else None
             return (own or _panel_per_check)(subject)
-        placement = {"threads": threads, "executor": executor, "progress": progress}
-        return plate(subject).make(Settings.chosen(runs, steps, rng, **placement))
+        return plate(subject).make(Settings.chosen(runs, steps, rng, threads, executor, progress))
 
 
 def save_figure(sheet: Figure, stem: PathLike) -> list[Path]:

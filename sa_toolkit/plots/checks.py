@@ -12,7 +12,8 @@ from sa_toolkit.studies.verdicts import Check
 _LARGEST = 1e150  # matplotlib's own arithmetic overflows on axes that reach much further
 
 
-def _drawable(values: np.ndarray) -> np.ndarray:
+def drawable(values: np.ndarray) -> np.ndarray:
+    """The values, with NaN for those too large to draw."""
     return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
@@ -29,7 +30,7 @@ def draw_band(
 ) -> None:
     """An estimate as a line inside its band, or as points with bars if there are few."""
     look = {**style.SIMULATED, **line}
-    estimate, lower, upper = map(_drawable, (band.estimate, band.lower, band.upper))
+    estimate, lower, upper = map(drawable, (band.estimate, band.lower, band.upper))
     if len(at) > 6:
         axes.plot(at, estimate, label=label, **look)
         axes.fill_between(at, lower, upper, **{**style.BAND, "color": look["color"]})
@@ -42,12 +43,12 @@ def draw_band(
 def draw_check(axes: Axes, check: Check) -> None:
     """One panel for a check that applies. An axis is logarithmic if its data span decades."""
     assert check.at is not None and check.theory is not None and check.band is not None
-    at, theory = check.at, _drawable(check.theory)
+    at, theory = check.at, drawable(check.theory)
     if _spans_decades(at, 2):
         axes.set_xscale("log", nonpositive="mask")
-    if _spans_decades(np.concatenate([theory, _drawable(check.band.estimate)]), 1.3):
+    if _spans_decades(np.concatenate([theory, drawable(check.band.estimate)]), 1.3):
         axes.set_yscale("log")
-        seen = np.concatenate([theory, _drawable(check.band.estimate)])
+        seen = np.concatenate([theory, drawable(check.band.estimate)])
         seen = seen[(seen > 0) & ((np.tile(at, 2) > 0) | (axes.get_xscale() == "linear"))]
         if seen.size:
             margin = max(seen.max() / seen.min(), 10) ** 0.1
@@ -59,7 +60,7 @@ def draw_check(axes: Axes, check: Check) -> None:
     if len(at) == 1:
         axes.set_xticks(at, [f"{at[0]:,g}"])
     if check.exact is not None:
-        axes.plot(at, _drawable(check.exact), label="exact", **style.EXACT)
+        axes.plot(at, drawable(check.exact), label="exact", **style.EXACT)
     axes.set(xlabel=style.plain(check.axis), ylabel=style.plain(check.quantity))
     axes.set_title(style.plain(f"{check.name}: {check.verdict}"))
     axes.legend()

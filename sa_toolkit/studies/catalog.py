@@ -40,8 +40,7 @@ def compare(
     """
     if not isinstance(study, str | os.PathLike):
         raise InputError(f"study cannot be {shown(study)}; give a name or the path of a file.")
-    placement = {"threads": threads, "executor": executor, "progress": progress}
-    settings = Settings.chosen(runs, steps, 0 if rng is None else rng, **placement)
+    settings = Settings.chosen(runs, steps, 0 if rng is None else rng, threads, executor, progress)
     known = studies()
     if isinstance(study, str) and study in known:
         return known[study].run(settings)

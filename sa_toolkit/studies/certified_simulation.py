@@ -97,8 +97,7 @@ def simulated_count(
         with a known minimiser and any method will do.
     """
     radius, chance = end_distance(end_within), chance_of_failure(gamma, confidence)
-    placement = {"threads": threads, "executor": executor, "progress": progress}
-    settings = Settings.chosen(runs, steps, rng, **placement)
+    settings = Settings.chosen(runs, steps, rng, threads, executor, progress)
     problem.require_minimizer()
     length = settings.steps or 3 * normal_count(problem, method, x0, radius, chance).k + 20
     settings = settings.sized(runs=max(4096, math.ceil(100 / max(chance, 1e-300))), steps=length)

@@ -27,14 +27,24 @@ class Settings:
     progress: bool | None = None
 
     @classmethod
-    def chosen(cls, runs: Any, steps: Any, rng: Any, **placement: Any) -> "Settings":
+    def chosen(
+        cls,
+        runs: Any,
+        steps: Any,
+        rng: Any,
+        threads: int | None,
+        executor: Executor | None,
+        progress: bool | None,
+    ) -> "Settings":
         """From a user's arguments, where None leaves a size to the study."""
         most = limits.STEPS
         return cls(
             0 if runs is None else checks.integer("runs", runs, at_least=2, at_most=most),
             0 if steps is None else checks.integer("steps", steps, at_least=1, at_most=most),
             checks.seed(rng),
-            **placement,
+            threads,
+            executor,
+            progress,
         )
 
     def sized(self, *, runs: int, steps: int) -> "Settings":
