@@ -11,8 +11,9 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from optimizers_cases import Case
 from optimizers_held_out import held_out
-from optimizers_problems import Case, tuning
+from optimizers_problems import tuning
 from optimizers_rivals import RIVALS, Trial, answer
 from tabulate import tabulate
 
@@ -91,7 +92,7 @@ def own_time() -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--group", choices=GROUPS, default="held_out")
-    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--runs", type=int, default=9)
     parser.add_argument("--cache", type=Path, help="a directory for the rivals' results")
     options = parser.parse_args()
     warnings.simplefilter("ignore")  # the rivals overflow on some problems

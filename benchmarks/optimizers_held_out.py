@@ -3,119 +3,134 @@
 from typing import Any
 
 import numpy as np
-from optimizers_problems import Array, Case, additive, circuit, coco, over_rows, rotated
+from optimizers_cases import Array, Case, additive, circuit, coco, over_rows, rotated
 from scipy import special
 
 
 def _fits() -> list[Case]:
-    g = np.random.default_rng(1224)
-    a = np.c_[np.ones(500), g.normal(size=(500, 4)) * [1, 0.3, 3, 1]]
-    votes = np.sign(a @ [0.3, 1, -2, 0.2, 0] + g.normal(size=500))
-    b = np.c_[np.ones(300), g.random((300, 2))]
-    claims = g.gamma(2, np.exp(b @ [1, 1.5, -1]) / 2)
-    blend = np.where(g.random(600) < 0.3, g.normal(-2, 1, 600), g.normal(1.5, 1, 600))
-    days = np.linspace(0, 30, 80)
-    growth = 900 * special.expit(0.35 * (days - 12)) + 20 * g.normal(size=80)
-    inputs = g.normal(size=(200, 2))
-    outputs = np.sin(inputs[:, 0]) + 0.5 * np.tanh(2 * inputs[:, 1]) + 0.1 * g.normal(size=200)
-    wide = g.normal(size=(600, 15)) @ rotated(15, 4) / 2
-    response = wide @ g.normal(size=15) + g.normal(size=600)
-    readings = 12 + 3 * g.standard_t(3, 400)
+    g = np.random.default_rng(31)
+    doses = np.geomspace(0.2, 40, 90)
+    speeds = 14 * doses / (3.5 + doses) + 0.6 * g.normal(size=90)
+    shares = g.beta(2.2, 5.3, 400)
+    a = g.normal(size=(350, 6)) * [1, 2, 0.5, 1, 1, 3] + 0.4 * g.normal(size=(350, 1))
+    heights = a @ [0.7, -0.4, 1.6, 0, -1.1, 0.3] + g.laplace(size=350)
+    series = np.zeros(602)
+    for i, shock in enumerate(1.4 * g.normal(size=600)):
+        series[i + 2] = 0.6 * series[i + 1] - 0.3 * series[i] + shock
+    b = g.normal(size=(450, 2))
+    grades = np.searchsorted([-0.6, 1.1], b @ [1.2, -0.7] + g.logistic(size=450))
+    times = np.linspace(0, 6, 120)
+    swings = 2.3 * np.exp(-0.35 * times) * np.cos(1.9 * times + 0.4) + 0.15 * g.normal(size=120)
+    c = g.normal(size=(800, 24))
+    labels = np.sign(c @ g.normal(size=24) / 3 + g.logistic(size=800))
+    table = g.normal(size=(4, 2)) @ g.normal(size=(2, 3)) + 0.3 * g.normal(size=(40, 4, 3))
 
-    def mixture(x: Array, rows: Any) -> Array:
-        near = (np.exp(-((blend[rows] - centre) ** 2) / 2) for centre in x[1:])
-        return -np.log(x[0] * next(near) + (1 - x[0]) * next(near) + 1e-12)
+    def beta(x: Array, rows: Any) -> Array:
+        logs = (x[0] - 1) * np.log(shares[rows]) + (x[1] - 1) * np.log1p(-shares[rows])
+        return special.betaln(*x) - logs
 
-    def network(x: Array, rows: Any) -> Array:
-        found = np.tanh(inputs[rows] @ x[:6].reshape(2, 3)) @ x[6:]
-        return (found - outputs[rows]) ** 2 + 0.01 * x @ x
+    def autoregression(x: Array, rows: Any) -> Array:
+        left = series[2:][rows] - x[0] * series[1:-1][rows] - x[1] * series[:-2][rows]
+        return np.log(x[2]) + (left / x[2]) ** 2 / 2
 
-    def student(x: Array, rows: Any) -> Array:
-        return np.log(x[1]) + 2 * np.log1p(((readings[rows] - x[0]) / x[1]) ** 2 / 3)
+    def ordinal(x: Array, rows: Any) -> Array:
+        cuts, score = np.array([-np.inf, x[2], x[2] + x[3], np.inf]), b[rows] @ x[:2]
+        above, below = (special.expit(cuts[grades[rows] + k] - score) for k in (1, 0))
+        return -np.log(above - below + 1e-12)
+
+    def oscillation(x: Array, rows: Any) -> Array:
+        t = times[rows]
+        return (x[0] * np.exp(-x[1] * t) * np.cos(x[2] * t + x[3]) - swings[rows]) ** 2
+
+    def factors(x: Array, rows: Any) -> Array:
+        return ((x[:8].reshape(4, 2) @ x[8:].reshape(2, 3) - table[rows]) ** 2).mean(axis=(1, 2))
 
     return [
-        over_rows("probit (5)", np.zeros(5),
-                  lambda x, i: -special.log_ndtr(votes[i] * (a[i] @ x)), 500, 128),
-        over_rows("gamma regression (3)", np.zeros(3),
-                  lambda x, i: b[i] @ x + claims[i] * np.exp(np.minimum(-b[i] @ x, 50)), 300, 64),
-        over_rows("mixture (3)", [0.5, -1, 1], mixture, 600, 200,
-                  bounds=[(0.05, 0.95), (-5, 5), (-5, 5)]),
-        over_rows("growth curve (3)", [500, 0.2, 20],
-                  lambda x, i: (x[0] * special.expit(x[1] * (days[i] - x[2])) - growth[i]) ** 2,
-                  80, 40, bounds=[(100, 2000), (0.01, 1), (0, 30)]),
-        over_rows("small network (9)", g.normal(size=9) / 2, network, 200, 64, smooth=False),
-        over_rows("ridge regression (15)", np.zeros(15),
-                  lambda x, i: (wide[i] @ x - response[i]) ** 2 + 0.05 * x @ x, 600, 128),
-        over_rows("location and scale (2)", [5, 10], student, 400, 100,
-                  bounds=[(-20, 40), (0.5, 30)]),
+        over_rows("enzyme kinetics (2)", [8, 9],
+                  lambda x, i: (x[0] * doses[i] / (x[1] + doses[i]) - speeds[i]) ** 2, 90, 30,
+                  bounds=[(1, 40), (0.1, 25)]),
+        over_rows("beta likelihood (2)", [1.3, 1.2], beta, 400, 200, bounds=[(0.2, 15)] * 2),
+        over_rows("log-cosh regression (6)", np.zeros(6),
+                  lambda x, i: np.logaddexp(left := a[i] @ x - heights[i], -left), 350, 100),
+        over_rows("autoregression (3)", [0.1, 0.1, 3.2], autoregression, 600, 150,
+                  bounds=[(-2, 2), (-1, 1), (0.3, 6)]),
+        over_rows("ordinal regression (4)", [0, 0, 0.1, 0.8], ordinal, 450, 150,
+                  bounds=[(-5, 5)] * 3 + [(0.1, 6)]),
+        over_rows("damped oscillation (4)", [1.4, 0.6, 1.6, 0.1], oscillation, 120, 40,
+                  bounds=[(0, 5), (0, 2), (0.5, 3.5), (-1.5, 1.5)]),
+        over_rows("logistic regression (24)", np.zeros(24),
+                  lambda x, i: np.logaddexp(0, -labels[i] * (c[i] @ x)), 800, 200),
+        over_rows("matrix factors (14)", g.normal(size=14) / 2, factors, 40, 4, smooth=False),
     ]  # fmt: skip
 
 
 def _simulators() -> list[Case]:
-    g = np.random.default_rng(1225)
-    returns = 0.05 * g.normal(size=(2000, 5)) @ rotated(5, 3) + [0.02, 0.04, 0.01, 0.05, -0.01]
-    calls = np.r_[g.normal([2, 3], 1, (600, 2)), g.normal([7, 6], 1.5, (400, 2))]
-    gusts, ideal = g.normal(size=(400, 40)), g.uniform(-40, 40, 8) + 100
-    bits = np.arange(64)[:, None] >> np.arange(6) & 1
-    cuts = (bits != bits[:, [1, 2, 3, 4, 5, 0]]).sum(axis=1) + (bits[:, 0] != bits[:, 3])
+    g = np.random.default_rng(32)
+    appeal, costs = np.array([3.1, 4.4, 2.2]), np.array([1.3, 2.4, 0.6])
+    reach, pull = np.array([30, 55, 12, 80, 20, 45]), np.array([3.4, 0.7, 5.2, 2.6, 0.8, 1.9])
+    phases = g.uniform(-1, 1, 7)
 
-    def control(x: Array, rows: Any) -> Array:
-        """A mass under gusts, which a PID controller holds at 1."""
-        place = speed = total = cost = 0 * gusts[rows, 0]
-        for gust in gusts[rows].T:
-            force = x[0] * (1 - place) + x[1] * total - x[2] * speed
-            speed, total = speed + 0.2 * (force + gust - 0.5), total + 0.2 * (1 - place)
-            place = place + 0.2 * speed
-            cost = cost + (1 - place) ** 2 + 0.05 * force**2
-        return cost / 40
+    def choices(x: Array) -> Array:
+        return special.softmax(np.r_[appeal - 0.8 * x, 0])
 
-    def losing(x: Array) -> float:
-        return special.expit(np.sum(((x - ideal) / np.geomspace(40, 200, 8)) ** 2))
+    def replacement(x: Array) -> float:
+        """Lives are Weibull's of shape 2, and a failure costs five planned changes."""
+        used = 50 * np.pi**0.5 * special.erf(x[0] / 100)
+        return 100 * (5 - 4 * np.exp(-((x[0] / 100) ** 2))) / used
 
-    def chances(x: Array) -> Array:
-        state = np.full(64, 1 / 8, complex)
-        for phase, turn in x.reshape(2, 2):
-            state = state * np.exp(-1j * phase * cuts)
-            for qubit in range(6):
-                state = np.cos(turn) * state - 1j * np.sin(turn) * state[np.arange(64) ^ 1 << qubit]
-        return np.abs(state) ** 2 / np.sum(np.abs(state) ** 2)
+    def fleet(x: Array, rng: np.random.Generator) -> float:
+        lost = 1 - np.exp(-((x[0] / 100) ** 2))
+        return replacement(x) * (1 + 4 * rng.binomial(200, lost) / 200) / (1 + 4 * lost)
+
+    def sales(x: Array) -> Array:
+        return 20 + reach * pull * np.log1p(x / reach)
+
+    def product(x: Array) -> float:
+        """Of two reactions in a row, after a time at a temperature."""
+        first, second = 0.1 * np.exp((x[0] - 350) / np.array([25, 14])) * [1, 0.5]
+        gap = (second - first) * x[1]
+        return first * x[1] * np.exp(-first * x[1]) * special.exprel(-gap)
+
+    def orders(x: Array, demand: Any) -> float:
+        return demand * 40 / x[0] + (x[1] ** 2 + 6 * (x[0] - x[1]) ** 2) / (2 * x[0])
+
+    def beam(x: Array) -> float:
+        return abs(1 + np.exp(1j * (x - phases)).sum()) ** 2
 
     return [
-        over_rows("portfolio (5)", np.full(5, 0.2), lambda x, i: np.exp(-3 * returns[i] @ x),
-                  2000, 200, bounds=[(0, 1)] * 5),
-        over_rows("two depots (4)", [4, 4, 5, 5],
-                  lambda x, i: np.linalg.norm(calls[i, None] - x.reshape(2, 2), axis=2).min(axis=1),
-                  1000, 30, bounds=[(0, 10)] * 4),
-        over_rows("PID controller (3)", [1, 0.1, 1], control, 400, 4,
-                  bounds=[(0, 8), (0, 3), (0.3, 5)]),
-        Case("game results (8)", np.full(8, 100.0), losing,
-             lambda x, rng: rng.binomial(20, losing(x)) / 20, [(0, 200)] * 8),
-        Case("QAOA (4)", np.array([0.3, 0.3, 0.3, 0.3]), lambda x: -chances(x) @ cuts,
-             lambda x, rng: -rng.multinomial(200, chances(x)) @ cuts / 200, smooth=False),
-        circuit(5, 3, 2048, 0.9),
+        Case("prices (3)", np.array([2.5, 7.5, 5.5]), lambda x: (costs - x) @ choices(x)[:3],
+             lambda x, rng: (costs - x) @ rng.multinomial(500, choices(x))[:3] / 500,
+             [(0, 12)] * 3),
+        Case("replacement age (1)", np.array([130.0]), replacement, fleet, [(5, 200)]),
+        Case("advertising (6)", np.full(6, 45.0), lambda x: np.sum(x - sales(x)),
+             lambda x, rng: x.sum() - rng.poisson(50 * sales(x).sum()) / 50, [(0, 200)] * 6),
+        additive("reactor yield (2)", [365, 6.5], lambda x: -product(x), 0.01,
+                 bounds=[(320, 380), (1, 30)]),
+        Case("order sizes (2)", np.array([170.0, 60.0]), lambda x: orders(x, 100),
+             lambda x, rng: orders(x, rng.gamma(400, 0.25)), [(20, 300), (0, 300)]),
+        Case("antenna phases (7)", np.zeros(7), lambda x: -beam(x) - 0.5,
+             lambda x, rng: -rng.noncentral_chisquare(2, 4 * beam(x)) / 4),
+        circuit(6, 2, 512, 1.2),
     ]  # fmt: skip
 
 
 def held_out() -> list[Case]:
     """Losses over data, simulators, other shapes, and bbob-noisy in 2 and 10 variables."""
-    spread, centre = rotated(60, 5), np.sin(np.arange(60.0))
+    spread, centre = rotated(35, 20), np.cos(np.arange(35.0))
 
-    def powell(x: Array) -> float:
-        a, b, c, d = x
-        return (a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4
+    def zakharov(x: Array) -> float:
+        tilt = np.arange(1, 6) @ x / 2
+        return x @ x + tilt**2 + tilt**4
 
-    def cost(x: Array) -> float:
-        return np.sum(x + np.arange(1, 7) / x)
+    def himmelblau(x: Array) -> float:
+        return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
 
     shapes = [
-        additive("quadratic (60)", centre, lambda x: x @ spread @ x, 1.0, least=0),
-        additive("Powell (4)", [3.1, -1.2, 0.3, 0.9], powell, 0.2, least=0, smooth=False),
-        additive("soft maximum (7)", np.linspace(-2, 3, 7),
-                 lambda x: np.logaddexp.reduce(np.r_[x, -x.sum()]), 0.02),
-        additive("cosh, on a bound (1)", [3], lambda x: np.cosh(x[0]), 0.3, bounds=[(0.5, 6)]),
-        Case("relative noise (6)", np.full(6, 5.0), cost,
-             lambda x, rng: cost(x) * rng.lognormal(-0.00125, 0.05), [(0.1, 20)] * 6),
+        additive("quadratic (35)", centre, lambda x: x @ spread @ x, 2.0, least=0),
+        additive("Zakharov (5)", [0.9, -1.3, 0.4, 1.1, -0.2], zakharov, 0.1),
+        Case("Himmelblau, Student's noise (2)", np.array([2.3, 1.4]), himmelblau,
+             lambda x, rng: himmelblau(x) + rng.standard_t(3)),
     ]  # fmt: skip
-    chosen = {2: (103, 106, 108, 110, 116, 121, 122, 125), 10: (102, 104, 109, 113, 119, 124)}
+    chosen = {2: (101, 107, 111, 120, 126, 127, 129), 10: (101, 108, 116, 121, 126, 128, 130)}
     suite = [coco(number, dim) for dim, numbers in chosen.items() for number in numbers]
     return _fits() + _simulators() + shapes + suite
