@@ -35,6 +35,7 @@ from sa_toolkit.optimize.checkpoints import Snapshot
 from sa_toolkit.optimize.course import State, Task
 from sa_toolkit.optimize.history import History
 from sa_toolkit.optimize.outcome import Halt, Status
+from sa_toolkit.optimize.sample import SET
 from sa_toolkit.optimize.setting import Setup
 from sa_toolkit.optimize.updates import Leg
 
@@ -146,7 +147,8 @@ class Optimizer:
             groups = (search.group(state.search, first + i) for i in range(waiting))
             return [draws.common_seed(*place[:2], 0, group) for group in groups]
         first += state.surveyed
-        return [draws.common_seed(*place, (first + i) // lines.POINTS) for i in range(waiting)]
+        size = SET if self._task.kind == "survey" else lines.POINTS
+        return [draws.common_seed(*place, (first + i) // size) for i in range(waiting)]
 
     def ask(self) -> Array:
         """The points to measure next, one per row, in any order or at once.

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sa_toolkit.model.checks import Array
+from sa_toolkit.optimize.curvature import rms
 from sa_toolkit.optimize.ground import Ground
-from sa_toolkit.optimize.readings import rms
 
 _PLACES, _REPEATS, _MOST_GRIDS = np.linspace(-1, 1, 9), 4, 12
 

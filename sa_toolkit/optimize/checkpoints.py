@@ -23,23 +23,24 @@ from sa_toolkit.model.checks import Array
 from sa_toolkit.model.methods import Method
 from sa_toolkit.model.methods.custom import CustomMethod
 from sa_toolkit.model.value import Value
+from sa_toolkit.optimize import searching
 from sa_toolkit.optimize.bracketing import Bracket
 from sa_toolkit.optimize.calibration import Scales
 from sa_toolkit.optimize.course import State, Task
 from sa_toolkit.optimize.curvature import Curvature
 from sa_toolkit.optimize.evolution import Cloud
-from sa_toolkit.optimize.gliding import Glide
 from sa_toolkit.optimize.history import History
+from sa_toolkit.optimize.kinks import Suspicion
 from sa_toolkit.optimize.radius import Assessment
-from sa_toolkit.optimize.readings import Reading
 from sa_toolkit.optimize.refining import Site
+from sa_toolkit.optimize.sample import Sample
 from sa_toolkit.optimize.search import Search
 from sa_toolkit.optimize.setting import Setup
 from sa_toolkit.optimize.tally import Stretch
 from sa_toolkit.optimize.travel import Travel
 from sa_toolkit.optimize.walls import Walls
 
-FORMAT, VERSION = "sa-toolkit optimizer", 2
+FORMAT, VERSION = "sa-toolkit optimizer", 3
 _MOST_BYTES = 2**30
 _TYPES = {"f": np.float64, "i": np.int64, "b": np.bool_}
 
@@ -60,7 +61,7 @@ _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Snapshot, Setup, State, Task, Scales, History, Stretch, Assessment),
-        *(Search, Travel, Cloud, Bracket, Glide, Site, Curvature, Reading, Walls),
+        *(Search, Travel, Cloud, Bracket, Site, Curvature, Sample, Suspicion, Walls),
     )
 }
 
@@ -116,10 +117,37 @@ def _from_version_1(run: Any) -> Any:
     del state["survey"], state["assessment"]
     for stretch in state["stretches"]:
         stretch["fields"] = {field.name: stretch["fields"][field.name] for field in fields(Stretch)}
-    if parts["task"] and parts["task"]["fields"]["kind"] == "survey":
-        parts["uncounted"] += parts["told"]["shape"][0]
-        parts["task"], parts["told"] = None, _encode(np.empty(0))
     return run
+
+
+def _from_version_2(run: Any) -> Any:
+    """A refinement keeps its place, its frame and its curvature, and starts its sample afresh."""
+    setup, state = (run["fields"][part]["fields"] for part in ("setup", "state"))
+    search = state["search"]["fields"] if state["search"] else {}
+    search.pop("glide", None)
+    if site := state["site"] or search.get("site"):
+        old, dim = site["fields"], setup["x0"]["shape"][0]
+        kept = ("x", "frame", "curvature", "walls", "assessment", "step", "number", "noise")
+        old["walls"]["fields"]["sums"] = _encode(np.zeros((dim, 6)))
+        sample = Sample.empty(dim, 1 if setup["goal"] == "minimum" else dim)
+        site["fields"] = {name: old[name] for name in kept} | {"sample": _encode(sample)}
+    return run
+
+
+def _without_round(snapshot: Snapshot) -> Snapshot:
+    """An older round in hand was of other points, so its measurements are only counted."""
+    setup, state, task, told = snapshot.setup, snapshot.state, snapshot.task, snapshot.told
+    if state.search:
+        history, nit = state.history, state.nit
+        if len(told):
+            counts, means = searching.pairs(setup, state, list(told))
+            rows = (np.tile(state.x, (len(means), 1)), means, 0 * means, 0 * means)
+            history, nit = history.extended(nit, state.nfev + counts, *rows), nit + len(means)
+        search = replace(state.search, spent=searching.used(state) + len(told))
+        state = replace(state, search=search, pending=np.empty(0), history=history, nit=nit)
+    elif not (task and task.kind == "survey"):
+        return snapshot
+    return Snapshot(setup, state, None, np.empty(0), snapshot.uncounted + len(told))
 
 
 def _checksum(run: Any) -> str:
@@ -179,7 +207,7 @@ def read(path: PathLike) -> Snapshot:
         content = json.loads(file.read_bytes())
         if content["format"] != FORMAT:
             raise damaged
-        if content["version"] not in (1, VERSION):
+        if content["version"] not in (1, 2, VERSION):
             raise InputError(
                 f"{file} has format version {shown(content['version'])} and this release reads "
                 f"versions up to {VERSION}; upgrade sa-toolkit."
@@ -187,7 +215,8 @@ def read(path: PathLike) -> Snapshot:
         run = content["run"]
         if content["sha256"] != _checksum(run):
             raise damaged
-        snapshot = _decode(_from_version_1(run) if content["version"] == 1 else run)
+        older = {1: _from_version_1, 2: _from_version_2}.get(content["version"])
+        snapshot = _without_round(_decode(older(run))) if older else _decode(run)
     except OSError as error:
         raise InputError(f"Cannot read {file} ({error.strerror}); check the path.") from None
     except InputError:

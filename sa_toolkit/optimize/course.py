@@ -17,10 +17,10 @@ from sa_toolkit.model.methods import METHODS, Method
 from sa_toolkit.optimize import calibration, draws, refining, region, tally
 from sa_toolkit.optimize.black_box import Surroundings
 from sa_toolkit.optimize.calibration import Scales
+from sa_toolkit.optimize.curvature import rms
 from sa_toolkit.optimize.history import History
 from sa_toolkit.optimize.lines import POINTS, Measuring
 from sa_toolkit.optimize.radius import Assessment
-from sa_toolkit.optimize.readings import rms
 from sa_toolkit.optimize.refining import Round, Site
 from sa_toolkit.optimize.search import Search
 from sa_toolkit.optimize.setting import MATRIX_DIMENSION, Setup

@@ -1,4 +1,4 @@
-"""The Hessian, or a field's Jacobian, learnt round by round together with its own error."""
+"""The Hessian or a field's Jacobian with its error; in many variables, learnt round by round."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from sa_toolkit.model.checks import Array
-from sa_toolkit.optimize.readings import fold, rms
+from sa_toolkit.optimize.sample import WINDOW, Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,16 @@ class Curvature:
         return float(np.linalg.norm(self.errors @ reader.T)) * (self.unlearnt * len(reader)) ** 0.5
 
 
+def rms(values: np.ndarray) -> float:
+    """The root mean square."""
+    return float(np.sqrt(np.vdot(values, values) / max(values.size, 1)))
+
+
+def folded(rows: Array) -> Array:
+    """The fewest rows whose outer products have the same sum."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def operator_norm(matrix: np.ndarray) -> float:
     """The largest singular value."""
     size = float(np.abs(matrix).max(initial=0))
@@ -48,7 +58,7 @@ def operator_norm(matrix: np.ndarray) -> float:
 
 def along(matrix: Array, rows: Array) -> Array:
     """`uᵀ matrix u` for each row u."""
-    return ((rows @ matrix) * rows).sum(axis=1)
+    return ((rows @ matrix) * rows).sum(axis=-1)
 
 
 def _ridge(directions: Array, bends: Array, damping: float) -> Array:
@@ -60,8 +70,8 @@ def _ridge(directions: Array, bends: Array, damping: float) -> Array:
         lambda weights: (directions.T * weights @ directions).ravel(),
         dtype=np.float64,
     )
-    size, precision = rms(bends) or 1.0, 1e-10 if dim <= 10 else 1e-3
-    entries = lsqr(design, bends / size, damping, precision, precision, iter_lim=60)[0]
+    size = rms(bends) or 1.0
+    entries = lsqr(design, bends / size, damping, 1e-3, 1e-3, iter_lim=60)[0]
     return size * entries.reshape(dim, dim)
 
 
@@ -70,7 +80,7 @@ def _stretch(old: Curvature, frame: Array) -> float:
     return max(1.0, operator_norm(np.linalg.solve(old.frame, frame)))
 
 
-def from_bends(
+def _from_bends(
     old: Curvature, frame: Array, directions: Array, bends: Array, noise: float
 ) -> Curvature:
     """A Kalman update for errors that are alike in every direction of the frame.
@@ -108,30 +118,32 @@ def from_bends(
     # The posterior variance p solves 1/p = 1/prior + (count/unknowns)/(variance + p).
     slack = variance + prior * (count / unknowns - 1)
     posterior = ((slack**2 + 4 * variance * prior) ** 0.5 - slack) / 2
-    error = unit * max(posterior / (2 if dim > 1 else 1), 0.0) ** 0.5
+    error = unit * max(posterior / 2, 0.0) ** 0.5
     unlearnt *= posterior / prior if prior > 0 else 0.0
     return Curvature(inverse.T @ framed @ inverse, frame, error * inverse, unlearnt)
 
 
-def from_slopes(
-    old: Curvature, frame: Array, directions: Array, slopes: Array, misfit: float
-) -> Curvature:
-    """The same for a field, whose Jacobian every round determines."""
-    count, dim = directions.shape
-    framed = slopes.T @ directions * (dim / count)
-    errors = fold(slopes - directions @ framed.T) * (dim / count / (count - dim)) ** 0.5
-    usual = misfit * (dim / count / 2) ** 0.5
-    if np.linalg.norm(errors) < 0.3 * usual * dim**0.5:  # counts may agree by chance
-        errors = usual * np.eye(dim)
-    if len(old.errors):
-        surprise, earlier = framed - old.matrix @ frame, old.errors * _stretch(old, frame)
-        new, known = float(np.vdot(errors, errors)), float(np.vdot(earlier, earlier))
-        if 0 < np.vdot(surprise, surprise) / dim < (1 + 5 / dim) * (new + known):
-            share = new / (new + known)
-            framed -= share * surprise
-            errors = np.vstack([share * earlier, (1 - share) * errors])
-            errors = np.linalg.qr(errors, mode="r")
-    return Curvature(np.linalg.solve(frame.T, framed.T).T, frame, errors)
+def from_sets(old: Curvature, frame: Array, new: Sample, unit: float) -> Curvature:
+    """The same from a sample in the frame's coordinates: how far its outer pairs lie above twins.
+
+    Under shared noise they are compared with the inner pair of their own set.
+    """
+    z, framed = new.points, frame.T @ old.matrix @ frame
+    left = unit * new.values[:, :, 1, 0] - along(framed, z) / 2
+    outer, inner = left[:, :2].mean(axis=1), left[:, 2:].mean(axis=1)
+    halves, gaps = (z[:, 0] - z[:, 1]) / 2, np.linalg.norm(z[:, 2] - z[:, 3], axis=1)
+    good = np.isfinite(outer + inner) & (np.linalg.norm(z, axis=2).max(axis=1) < WINDOW)
+    squares = (halves**2).sum(axis=1)
+    used, twins = good & (squares > 0.6 * squares[good].max(initial=0)), good & (gaps < 1e-4)
+    if used.sum() < 4:
+        return old
+    rises = (outer - (np.median(inner[twins]) if twins.any() else inner))[used]
+    middle = np.median(rises)
+    most = 6 * np.median(np.abs(rises - middle))
+    directions = halves[used] / squares[used, None] ** 0.5
+    bends = 2 * rises.clip(middle - most, middle + most) / squares[used] + along(framed, directions)
+    noise = max(rms(np.diff(left[twins, 2:])), 1e-15 * unit) / squares[used].mean()
+    return _from_bends(old, frame, directions, bends, noise)
 
 
 def safeguarded(framed: Array, floor: float, any_sign: bool) -> tuple[Array, Array, Array]:

@@ -8,17 +8,15 @@ import numpy as np
 
 from sa_toolkit.errors import AssumptionError, InputError, shown
 from sa_toolkit.model import checks
-from sa_toolkit.model.checks import Array
 from sa_toolkit.optimize import course, radius, refining
 from sa_toolkit.optimize.ask_tell import Optimizer
 from sa_toolkit.optimize.ground import Ground
-from sa_toolkit.optimize.lines import POINTS
-from sa_toolkit.optimize.radius import Model
-from sa_toolkit.optimize.refining import Round, Site
+from sa_toolkit.optimize.model import Model
+from sa_toolkit.optimize.refining import Site
+from sa_toolkit.optimize.rehearsal import Rehearsal
+from sa_toolkit.optimize.serial import one_thread
 
-_FEWEST_LINES = 40
-_NARROWING = 3.5  # what rounds that are dropped for their bias add; measured on the tuning problems
-_DEPTHS = 3  # the lines at every depth that a held variable goes through, over those at the last
+_MOST_DOUBT = 1.5  # of the curvature: it need not yet be clear enough for a radius
 _LONGER = "make the pilot longer, as by result.optimizer.resume(maxfev=...).run(fun)"
 
 
@@ -45,39 +43,23 @@ class Forecast:
         )
 
 
-def _errors_of_one_line(model: Model, frame: Array) -> Array:
-    """Rows for the covariance of the answer from one line in this frame, as seen so far."""
-    pool, dim = model.pool, len(frame)
-    errors = pool.errors[0, 0] * pool.count**0.5
-    if not model.ground.of_field:
-        scatter = np.linalg.norm(errors @ model.frame) * model.width
-        errors = scatter / dim**0.5 * np.linalg.inv(frame)
-    return errors @ model.reader.T @ (model.ground.scale[model.loose, None] * model.frame).T
-
-
-def _free_lines(ground: Ground, site: Site, tol: float) -> float:
-    """Lines that are limited by bias must narrow as the run goes on, and so gain more slowly."""
+def _pilot_model(ground: Ground, site: Site) -> Model | None:
+    """The fit at the pilot's answer, unless every variable is held on a bound."""
+    if np.isinf(site.walls.cleared).any():
+        raise AssumptionError(f"No forecast can be made: {radius.WALL}; {_LONGER}.")
     loose = refining.loose(ground, site.walls)
     if not loose.any():
-        return 0.0
-    if not site.rounds:
-        raise AssumptionError(f"The pilot has not yet measured the curvature; {_LONGER}.")
-    with np.errstate(all="ignore"):
-        model = Model(ground, loose, site.rounds, site.curvature, site.is_kinked)
-        obstacle = model.obstacle()
-    if obstacle not in ("", radius.SHORT) and not (
-        obstacle == radius.UNCLEAR and model.doubt() < 1
+        return None
+    try:
+        model = Model(ground, loose, site.x, site.frame, site.sample, site.curvature)
+    except np.linalg.LinAlgError:
+        raise AssumptionError(f"The pilot has not yet seen the curvature; {_LONGER}.") from None
+    obstacle = radius.obstacle(model)
+    if obstacle in ("", radius.SHORT) or (
+        obstacle == radius.UNCLEAR and model.doubt() < _MOST_DOUBT
     ):
-        raise AssumptionError(
-            f"No forecast can be made: {obstacle}. If it may be smooth, {_LONGER}."
-        )
-    frame = Round(ground, site).design[1]
-    quantile = radius.norm_quantile(_errors_of_one_line(model, frame), 0.7 * ground.risk, 1e3)
-    lines = (quantile / tol) ** 2
-    if refining.is_full_grown(ground, site):
-        return lines
-    slower = _NARROWING * max(1.0, lines / model.pool.count) ** 0.25
-    return lines * (slower**0.5 if ground.of_field else slower)
+        return model
+    raise AssumptionError(f"No forecast can be made: {obstacle}. If it may be smooth, {_LONGER}.")
 
 
 def forecast(result: Any, tol: float, confidence: float | None = None) -> Forecast:
@@ -121,13 +103,11 @@ def forecast(result: Any, tol: float, confidence: float | None = None) -> Foreca
     site = state.search.site if state.search else state.site
     if site is None or site.strayed:
         raise AssumptionError(f"The pilot has not yet come to a solution; {_LONGER}.")
-    ground = replace(setup.ground, tol=tol)
-    lines = _free_lines(ground, site, tol / (2**0.5 if site.walls.side.any() else 1))
-    lines = max(lines, _FEWEST_LINES + len(site.x) ** 2)
-    walled = _DEPTHS * site.walls.lines_needed(ground)
-    lines = max(lines, walled) + walled  # the free variables get as many lines as the held
-    travel = state.search.spent - POINTS * site.lines if state.search else POINTS * lines
-    total = POINTS * lines + min(max(travel, 0), state.nfev if state.search else np.inf)
+    with one_thread(), np.errstate(all="ignore"):
+        ground = replace(setup.ground, tol=tol)
+        rehearsal = Rehearsal(ground, site, _pilot_model(ground, site))
+        rounds = np.median([rehearsal.cost(seed) for seed in range(5 if len(site.x) < 12 else 1)])
+    total = rounds + (state.search.spent - site.spent if state.search else rounds)
     if not total < 1e18:
         raise AssumptionError(f"The pilot shows no slope that would lead to tol; {_LONGER}.")
     return Forecast(int(float(f"{math.ceil(total):.2g}")), tol, setup.confidence)

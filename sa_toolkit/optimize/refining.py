@@ -1,52 +1,50 @@
-"""Newton's method on rounds of lines: the finish of the default, and the error bar of every method.
+"""Newton's method on a local polynomial: the finish of the default, and every method's error bar.
 
-A round's centre and frame are fixed before it is measured. Afterwards the centre moves to the
-model's solution, and the frame is renewed.
+A round's points are fixed before it is measured. Afterwards the polynomial is fitted to all
+measurements near the centre, the centre moves to its solution, and the frame is renewed.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from sa_toolkit.model.checks import Array
-from sa_toolkit.optimize import curvature, framing, radius, readings
-from sa_toolkit.optimize.curvature import Curvature
+from sa_toolkit.optimize import design, framing, radius
+from sa_toolkit.optimize.curvature import Curvature, folded, rms
 from sa_toolkit.optimize.ground import Ground
-from sa_toolkit.optimize.lines import POINTS
-from sa_toolkit.optimize.radius import Assessment, Model
-from sa_toolkit.optimize.readings import Reading, Texture
+from sa_toolkit.optimize.kinks import Signs, Suspicion
+from sa_toolkit.optimize.model import Model
+from sa_toolkit.optimize.radius import Assessment
+from sa_toolkit.optimize.sample import SET, Sample
+from sa_toolkit.optimize.serial import one_thread
 from sa_toolkit.optimize.walls import Walls
 
-_GROWTH = 0.25  # of the lines that still count, in each round
-_MOST_ROUNDS = 16
+_GROWTH = 0.25  # of the measurements that still count, in each round
 _PATIENCE = 4
-_JITTER = 1e-7  # of a line's centre, so that noise which is a function of the point shows as noise
+_NEAR = 0.3  # in frames: the centre is taken to be this good already, when a step is mostly noise
 
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """A refinement between rounds. `frame`, `curvature` and `rounds` are of the free variables.
+    """A refinement between rounds. `frame` and `curvature` are of the free variables.
 
     Attributes
     ----------
-    x, frame
-        Where the next lines are wanted, and the matrix that takes unit vectors to their ends.
-    number
-        The rounds so far, which places the next one's random numbers.
-    trust, step, level
-        The longest move, in frames; the last move; and the objective before it, with its variance.
-    passed, strayed
-        For how many rounds in a row the model could carry a radius, or has pointed out of the box.
+    x, frame, step
+        The next round's centre, the matrix that takes unit vectors to its rim, and the last move.
+    number, spent
+        The rounds so far, which places the next one's random numbers; and their measurements.
+    counted
+        The measurements in the last fit, or fewer while there is still a way to go.
+    passed, strayed, wild
+        For how many rounds in a row the model could carry a radius; has pointed out of the box; or
+        was hidden by ripples or by lopsided noise.
     unsettled
         Rises with each round that finds no bowl, or has far to go, and falls with each other one.
-    unclear, narrowed
-        The rounds whose noise hid some curvature though the frame was full grown; and how often
-        bias has narrowed the frame here. Each time, it widens again more slowly.
-    wild
-        The rounds with wild noise, since the model last fitted.
-    scouts
-        Whether the frame's size is yet to be found.
+    noise, is_noisy
+        The usual difference between repeats, and whether any of them differ.
     """
 
     x: Array
@@ -54,35 +52,23 @@ class Site:
     curvature: Curvature
     walls: Walls
     assessment: Assessment
+    sample: Sample
     step: Array
-    rounds: tuple[Reading, ...] = ()
     number: int = 0
-    lines: int = 0
-    trust: float = 2.0
-    level: tuple[float, float] = (np.inf, 0.0)
+    spent: int = 0
+    counted: float = 0.0
     passed: int = 0
     strayed: int = 0
+    wild: int = 0
     unsettled: int = 0
     noise: float = 0.0
-    is_kinked: bool = False
-    scouts: bool = False
-    wild: int = 0
-    narrowed: int = 0
-    unclear: int = 0
+    is_noisy: bool = False
+    suspicion: Suspicion | None = None
 
     @property
     def is_lost(self) -> bool:
         """Whether the rounds keep finding no bowl."""
         return self.unsettled >= _PATIENCE
-
-
-def is_full_grown(ground: Ground, site: Site) -> bool:
-    """Whether the box, or the longest line, is what limits the frame."""
-    halves = (ground.upper - ground.lower)[loose(ground, site.walls)] / 2
-    is_boxed = (np.linalg.norm(site.frame, axis=1) > 0.6 * halves).any()
-    return bool(
-        is_boxed or curvature.operator_norm(site.frame) > 0.7 * framing.widest(ground, site.x)
-    )
 
 
 def loose(ground: Ground, walls: Walls) -> np.ndarray:
@@ -93,10 +79,11 @@ def loose(ground: Ground, walls: Walls) -> np.ndarray:
 def begin(ground: Ground, x: Array, frame: Array, hessian: Array | None, number: int) -> Site:
     """A refinement from `x`. The matrices are of all the variables."""
     walls = Walls.untested(np.zeros(len(x), dtype=int), np.zeros(len(x)))
-    block = np.ix_(*[loose(ground, walls)] * 2)
-    frame = np.transpose(np.linalg.qr(frame[block[0].ravel()].T, mode="r"))
-    known = Curvature.guessed(0 * frame if hessian is None else hessian[block])
-    return Site(x, frame, known, walls, Assessment(x), 0 * x, number=number)
+    free = loose(ground, walls)
+    frame = framing.confined(ground, free, x, folded(frame[free].T).T)
+    known = Curvature.guessed(0 * frame if hessian is None else hessian[np.ix_(free, free)])
+    sample = Sample.empty(len(x), len(x) if ground.of_field else 1)
+    return Site(x, frame, known, walls, Assessment(x), sample, 0 * x, number)
 
 
 class Round:
@@ -104,71 +91,54 @@ class Round:
 
     def __init__(self, ground: Ground, site: Site):
         self.ground, self.site, self.loose = ground, site, loose(ground, site.walls)
-        self.dim = dim = int(self.loose.sum())
-        pooled = sum(reading.count for reading in site.rounds) if dim else site.lines
-        wanted = min(max(_GROWTH * pooled, site.lines / 25, 8), 2048, 2**18 / len(site.x))
-        self.count = int(np.ceil(wanted / (2 * dim))) * 2 * dim if dim else 0
-        self.walled = site.walls.schedule(ground, self.count or int(wanted))
+        self.dim = int(self.loose.sum())
+        growth = _GROWTH / (2 if site.assessment.radius < 1.2 * ground.tol else 1)
+        wanted = max(growth * (site.counted if self.dim else site.spent), site.spent / 60)
+        wanted = max(wanted, 20 * self.dim * ground.shares_noise)  # a set then shows one curvature
+        self.sets, self.laps = design.size(wanted, self.dim, not (site.passed or ground.of_field))
+        self.walled = site.walls.schedule(ground, self.sets)
 
     @cached_property
-    def design(self) -> tuple[Array, Array, Array]:
-        """The centre, the frame and the directions. The lines fit in the box."""
-        ground, site, dim = self.ground, self.site, self.dim
-        if not dim:
-            return site.x, site.frame, np.empty((0, 0))
-        x, lower, upper = (part[self.loose] for part in (site.x, ground.lower, ground.upper))
-        draws = ground.generator(0, site.number).normal(size=(self.count // dim, dim, dim))
-        bases, triangles = np.linalg.qr(draws)
-        signs = np.sign(np.diagonal(triangles, axis1=1, axis2=2))
-        directions = (bases * signs[:, None]).swapaxes(1, 2).reshape(-1, dim)
-        usual = min(1.0, 3.5 / dim**0.5)  # the largest entry of the directions
-        gaps, halves = np.minimum(x - lower, upper - x), (upper - lower) / 2
-        # Beside a bound, narrow lines cost less than the bias of lines that are off centre.
-        frame = framing.narrowed(
-            site.frame, np.maximum(gaps / usual, np.linalg.norm(site.frame, axis=1) / 3)
-        )
-        extents = np.abs(directions @ frame.T).max(axis=0) * (1 + 2 * _JITTER)
-        fitting = min(1.0, float((halves / extents).min()))
-        centre = site.x.copy()
-        centre[self.loose] = np.clip(x, lower + fitting * extents, upper - fitting * extents)
-        return centre, fitting * frame, directions
+    @one_thread()
+    def lap(self) -> Array:
+        """The distinct points. The sets at the bounds come first."""
+        ground, site = self.ground, self.site
+        parts = [site.walls.points(site.x, self.walled)]
+        if self.dim:
+            huddles = ground.of_field and site.passed > 0
+            given = (site.x, site.frame, self.sets, site.number, huddles)
+            parts.append(design.sets(ground, self.loose, *given))
+        return ground.clip(np.concatenate(parts).reshape(-1, len(site.x)))
 
     @property
     def points(self) -> Array:
-        """Lines of five points, one after another. Those at the bounds come first."""
-        centre, frame, directions = self.design
-        offsets = np.zeros((self.count, 1, len(centre)))
-        offsets[:, 0, self.loose] = directions @ frame.T
-        jitter = _JITTER * np.sin(np.arange(self.count))[:, None, None]
-        places = readings.places(directions)[:, :, None] if self.dim else np.empty((0, POINTS, 1))
-        lines = centre + (places + jitter) * offsets
-        points = np.concatenate([self.site.walls.points(self.site.x, self.walled), lines])
-        return self.ground.clip(points.reshape(-1, len(centre)))
+        """Lap after lap."""
+        nearer = design.TWINS / self.laps * np.arange(self.laps)[:, None, None]
+        points = self.lap + nearer * (self.site.x - self.lap)
+        return self.ground.clip(points.reshape(-1, len(self.site.x)))
 
+    @one_thread()
     def told(self, values: Array) -> Site:
-        """The site after these measurements. Of a round cut short, whole pairs of bases count."""
-        ground, site, first = self.ground, self.site, len(self.walled)
-        values = values[: len(values) // POINTS * POINTS].reshape(-1, POINTS, *values.shape[1:])
-        count = (len(values) - first) // (2 * self.dim) * 2 * self.dim if self.dim else 0
-        if len(values) < first + (max(2 * self.dim, 4) if self.dim else 0):
-            return site
+        """The site after measurements at all the points, or at the first few."""
         with np.errstate(all="ignore"):
-            walls = (
-                site.walls.told(ground, site.x, self.walled, values[:first])
-                if first
-                else site.walls
-            )
-            site = replace(
-                site, scouts=False, number=site.number + 1, lines=site.lines + (count or first)
-            )
-            side, found = walls.side.copy(), Assessment(site.x, 0.0, "", 0.0)
-            if self.dim:
-                try:
-                    site, found, side[self.loose] = self._advanced(site, values[first:][:count])
-                except np.linalg.LinAlgError:
-                    return self._retreated(site)
+            return self.sampled(Sample.of(self.lap, values))
+
+    def sampled(self, new: Sample) -> Site:
+        """The site after the lap has given this sample."""
+        ground, site, first = self.ground, self.site, len(self.walled)
+        if len(new) < first + (self.dim > 0) * (1 if site.counted else max(self.dim, 4)):
+            return site
+        walls = site.walls.told(ground, site.x, self.walled, new[:first]) if first else site.walls
+        spent = site.spent + SET * int(new.repeats.sum())
+        site = replace(site, number=site.number + 1, spent=spent)
+        side, found = walls.side.copy(), Assessment(site.x, 0.0, "", 0.0)
+        if self.dim:
+            try:
+                site, found, side[self.loose] = self._advanced(site, new[first:])
+            except np.linalg.LinAlgError:
+                return self._retreated(site)
         if (side != site.walls.side).any():
-            return self._rewalled(replace(site, assessment=Assessment(found.x)), side, walls.depth)
+            return self._rewalled(site, side, walls.depth)
         moved = np.linalg.solve(site.frame, site.step[self.loose])
         if moved @ moved > 0.25:  # the evidence was for another place
             walls = Walls.untested(walls.side, walls.depth)
@@ -179,107 +149,74 @@ class Round:
         return replace(site, walls=walls, assessment=found)
 
     def _retreated(self, site: Site) -> Site:
-        """Back along the last move, with narrower lines: this round found only worse."""
+        """Back along the last move, with a narrower frame: this round gave nothing to fit."""
         x, step = site.x - 0.7 * site.step, 0.3 * site.step
-        length = float(np.linalg.norm(np.linalg.solve(site.frame, step[self.loose])))
-        site = replace(site, frame=site.frame / 2, trust=max(2 * length, 0.5), passed=0)
-        found = Assessment(x - step, obstacle=radius.NOT_QUADRATIC)
-        return replace(site, x=x, step=step, assessment=found, unsettled=site.unsettled + 1)
+        found = Assessment(x - step, obstacle=radius.FAILING)
+        site = replace(site, frame=site.frame / 2, passed=0, unsettled=site.unsettled + 1)
+        return replace(site, x=x, step=step, assessment=found)
 
-    def _advanced(self, site: Site, values: Array) -> tuple[Site, Assessment, np.ndarray]:
+    def _advanced(self, site: Site, new: Sample) -> tuple[Site, Assessment, np.ndarray]:
         """The next site, its assessment but for the walls, and the variables to hold."""
-        ground, loose, count = self.ground, self.loose, len(values)
-        centre, frame, directions = self.design
-        directions, values = directions[:count], values[..., loose] if ground.of_field else values
-        failed, none = np.isnan(values), np.zeros(self.dim, dtype=int)
+        ground, loose, sample = self.ground, self.loose, site.sample + new
+        failed = np.isnan(new.values.sum(axis=(2, 3)))
         if failed.mean() > 0.5:
-            site = self._retreated(site)
-            return site, site.assessment, none
-        bends = curvature.along(frame.T @ site.curvature.matrix @ frame, directions)
-        versions = readings.mended(values, directions, bends, ground.shares_noise)
-        seen = readings.texture(versions[1], directions, failed)
-        level, variance = seen.level, seen.noise**2 / count
-        worse = level - site.level[0] - 3 * (variance + site.level[1]) ** 0.5 - seen.rounding
-        if not ground.of_field and worse > 0.1 * abs(seen.signal) and (centre == site.x).all():
-            site = self._retreated(replace(site, level=(site.level[0] + worse / 4, site.level[1])))
-            return site, site.assessment, none
-
-        bends = readings.curvatures(versions[1], directions, ground.shares_noise)
-        if ground.of_field:
-            known = curvature.from_slopes(site.curvature, frame, directions, bends, seen.misfit)
-        else:
-            noise = (6 if ground.shares_noise else 2.5) ** 0.5 * max(seen.evenness, seen.rounding)
-            known = curvature.from_bends(site.curvature, frame, directions, bends, noise)
-        new = readings.reading(
-            versions, directions, frame, centre[loose], ground.scale[loose], 1 - 2 * failed.mean()
+            raise np.linalg.LinAlgError("Most measurements failed.")
+        model = Model(ground, loose, site.x, site.frame, sample, site.curvature, len(new))
+        signs, is_steep = (
+            None if ground.of_field else Signs(model, site.suspicion),
+            model.is_steep(),
         )
-        model = Model(ground, loose, (*site.rounds, new), known, site.is_kinked)
-        rounds = (*site.rounds, new) if len(model.window) < 4 else model.window
-        if len(rounds) > _MOST_ROUNDS:
-            rounds = readings.merged(rounds, ground.of_field)
 
-        aim, x = model.likeliest(), site.x.copy()
+        aim, x = model.solution(model.gradient), site.x.copy()
         length = float(np.linalg.norm(model.unframe @ (aim - x[loose])))
-        x[loose] = (
-            aim if length <= site.trust else x[loose] + site.trust / length * (aim - x[loose])
-        )
+        x[loose] = _moved(model, aim, site.step[loose])
         is_outside, x = (ground.clip(x) != x).any(), ground.clip(x)
-        step, last = (model.unframe @ move[loose] for move in (x - site.x, site.step))
-        trust = site.trust * (2 if length > site.trust and not is_outside else 1)
-        trust = max(float(np.linalg.norm(step)) / 2, 1.0) if step @ last < 0 else trust
 
-        obstacle = (
-            radius.FAILING if seen.lost > 3 * (failed.mean() / count) ** 0.5 else model.obstacle()
-        )
-        found = self._assessed(model, x, seen, obstacle or ("" if site.passed else radius.SHORT))
-        is_far = length > 1 or not seen.signal > 2 * seen.misfit / count**0.5
-        factor = (
-            0.5
-            if obstacle == radius.FAILING
-            else framing.resizing(model, seen, site.x, x, bool((centre != site.x).any()))
-        )
-        is_dim = factor < 1.2 and seen.signal < 100 * seen.misfit
-        unclear = site.unclear + is_dim if obstacle in (radius.UNCLEAR, radius.NOT_CONVEX) else 0
-        factor = min(factor, 2 ** (1 / (1 + site.narrowed)))
+        lost = failed[:, :2].mean() - failed[:, 2:].mean()
+        is_failing = lost > 3 * (failed.mean() / len(new)) ** 0.5
+        obstacle = radius.FAILING if is_failing else radius.obstacle(model)
+        fits = obstacle in ("", radius.SHORT)
+        found = self._assessed(model, signs, x, obstacle or ("" if site.passed else radius.SHORT))
+        factor = 0.5 if is_failing else framing.resizing(model, signs, length)
+        frame = framing.reframed(model, x, factor)
+        grows = rms(model.unframe @ frame) * self.dim**0.5 > 1.4  # and may yet show a bowl
+        is_adrift = length > 1 or (model.clarity() < 2 and not grows)
         site = replace(
             site,
-            unclear=unclear,
-            wild=(site.wild + int(readings.is_wild(versions[0])))
-            * (obstacle not in ("", radius.SHORT)),
-            narrowed=0 if length > 1 else site.narrowed + int(factor < 0.9 and not obstacle),
             x=x,
             step=x - site.x,
-            frame=framing.reframed(model, seen, site.frame, x, factor, site.number - 1),
-            curvature=known,
-            rounds=rounds,
-            trust=min(max(trust / max(factor, 1), min(trust, 2.0)), 1e3),
-            level=(level, variance),
-            noise=seen.noise,
-            is_kinked=model.is_kinked,
-            passed=0 if obstacle not in ("", radius.SHORT) else site.passed + 1,
-            strayed=site.strayed + 1 if is_outside and model.is_steep() else 0,
-            unsettled=max(0, site.unsettled + (1 if is_far else -1)),
+            frame=frame,
+            curvature=model.curvature,
+            sample=_trimmed(sample, model),
+            counted=model.count / (1 + is_steep * (10 * length) ** 2),
+            passed=site.passed + 1 if fits else 0,
+            strayed=site.strayed + 1 if is_outside and is_steep else 0,
+            wild=0 if fits else site.wild + (model.is_wild() and not grows),
+            unsettled=max(0, site.unsettled + (1 if is_adrift else -1)),
+            noise=model.noise
+            * (rms(model.outward) * self.dim**0.5 if signs is None else model.unit),
+            is_noisy=model.is_noisy,
+            suspicion=signs.suspicion if signs and fits else site.suspicion,
         )
-        return site, found, model.pressed(x[loose]) if ground.may_rest_on_bounds else none
+        side = model.pressed(aim if length <= 1 else x[loose], fits)
+        return site, found, side * ground.may_rest_on_bounds
 
-    def _assessed(self, model: Model, x: Array, seen: Texture, obstacle: str) -> Assessment:
+    def _assessed(self, model: Model, signs: Signs | None, x: Array, obstacle: str) -> Assessment:
         ground, loose = self.ground, self.loose
         metric = ground.scale[loose, None] * model.frame
-        error = float(np.linalg.norm(model.errors[model.version, 0] @ metric.T))
+        error = float(np.linalg.norm(model.errors @ model.reader.T @ metric.T))
         if obstacle:
             return Assessment(x, np.inf, obstacle, error)
-        most = max(2.0, framing.chance_ratio(self.count)) * seen.noise + seen.rounding
         centre = x.copy()
-        centre[loose], size = model.radius(seen.misfit * (seen.misfit > most), seen.rounding)
+        centre[loose], size = radius.radius(model, signs)
         if not size < np.inf or (ground.clip(centre) != centre).any():
             return Assessment(x, np.inf, radius.FAR, error)
-        wider = size + float(np.linalg.norm((x - centre) * ground.scale))
-        return (
-            Assessment(centre, size, "", error) if ground.tol else Assessment(x, wider, "", error)
-        )
+        if size <= ground.tol:
+            return Assessment(centre, size, "", error)
+        return Assessment(x, size + float(np.linalg.norm((x - centre) * ground.scale)), "", error)
 
     def _rewalled(self, site: Site, side: np.ndarray, depth: Array) -> Site:
-        """The site with other variables held. The readings of the old ones no longer apply."""
+        """The site with other variables held. Only the sample on their bounds still counts."""
         ground, depth = self.ground, depth.copy()
         depth[self.loose] = np.linalg.norm(site.frame, axis=1) / max(self.dim, 1) ** 0.5
         depth = np.minimum(depth, (ground.upper - ground.lower) / 2)
@@ -287,6 +224,25 @@ class Round:
         old, new = (np.ix_(free, free) for free in (self.loose, loose(ground, walls)))
         root, hessian = np.diag(1 / np.where(depth > 0, 2 * depth, 1)), np.zeros((len(side),) * 2)
         root[old], hessian[old] = np.linalg.inv(site.frame), site.curvature.matrix
-        frame = np.linalg.inv(np.linalg.qr(root[:, new[0].ravel()], mode="r"))
-        site = replace(site, frame=frame, curvature=Curvature.guessed(hessian[new]), rounds=())
-        return replace(site, walls=walls, step=0 * site.x, level=(np.inf, 0.0), passed=0)
+        frame: Any = np.linalg.inv(folded(root[:, new[0].ravel()]))
+        site = replace(
+            site, frame=frame, curvature=Curvature.guessed(hessian[new]), counted=0, suspicion=None
+        )
+        x = np.where(side, np.where(side < 0, ground.lower, ground.upper), site.x)
+        return replace(site, x=x, walls=walls, assessment=Assessment(x), step=0 * x, passed=0)
+
+
+def _moved(model: Model, aim: Array, last: Array) -> Array:
+    """Newton's step, cut to the frame, and further if it is mostly noise or undoes the last."""
+    step, last = model.unframe @ (aim - model.centre), model.unframe @ last
+    noise = 0.0 if model.is_steep() else (model.length(model.errors) / _NEAR) ** 2
+    share = 1 / max(float(np.linalg.norm(step)), 1 + noise, 1 + min(-4 * float(step @ last), 1))
+    return aim if share > 0.9 else model.centre + share * (aim - model.centre)
+
+
+def _trimmed(sample: Sample, model: Model) -> Sample:
+    """Without the oldest sets, where they count for little or would fill too much memory."""
+    counts = sample.repeats * model.is_near
+    slight = np.searchsorted(counts.cumsum(), 0.04 * counts.sum()) if counts[-1] > 1 else 0
+    far, excess = np.argmax(model.is_near) - 256, len(sample) - 2**22 // len(model.terms.owners)
+    return sample[int(np.max([slight, far, excess])) :]

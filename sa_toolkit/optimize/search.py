@@ -1,7 +1,5 @@
 """The default optimiser: it travels by ranks and finishes by regression, in turn if need be.
 
-Where the regression finds a flat valley, and no tolerance is asked for, plain descent follows it.
-
 It does not look at the budget, so a run that is resumed is the run that was never stopped.
 """
 
@@ -10,25 +8,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sa_toolkit.model.checks import Array
-from sa_toolkit.optimize import gliding, radius, refining, travel
+from sa_toolkit.optimize import refining, travel
 from sa_toolkit.optimize.bracketing import Bracket, Grid
-from sa_toolkit.optimize.gliding import Glide, Move
 from sa_toolkit.optimize.ground import Ground
-from sa_toolkit.optimize.lines import POINTS
 from sa_toolkit.optimize.radius import Assessment
 from sa_toolkit.optimize.refining import Round, Site
-from sa_toolkit.optimize.scouting import Scout
+from sa_toolkit.optimize.sample import SET, Sample
+from sa_toolkit.optimize.serial import one_thread
+from sa_toolkit.optimize.terms import FULL_DIMENSION
 from sa_toolkit.optimize.travel import Generation, Travel
 
 _EARLIEST = 30  # measurements per variable, of up to ten, before the first round
-_SCOUTED = 6  # variables, from which on a round is too costly a way to find the lines' length
-_WILD = 3  # rounds, after which ranks are the better guide
-_NO_BOWL = (radius.UNCLEAR, radius.NOT_CONVEX, radius.SHORT)
+_WILD = 2  # wild rounds, after which ranks are the better guide
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """The stage in hand is the `glide` while that lasts, or else the `site` if there is one.
+    """The stage in hand is the `site` if there is one.
 
     A root is sought without `travel`; in one variable, a `bracket` comes first.
     """
@@ -36,13 +32,7 @@ class Search:
     travel: Travel | None
     site: Site | None = None
     spent: int = 0
-    glide: Glide | None = None
     bracket: Bracket | None = None
-
-    @property
-    def glides(self) -> bool:
-        """Whether the next batch is a move of the descent."""
-        return self.glide is not None and self.spent < self.glide.until
 
 
 def begin(ground: Ground) -> Search:
@@ -60,8 +50,8 @@ def answer(ground: Ground, search: Search) -> Assessment:
     trip, site = search.travel, search.site
     if search.bracket:
         return Assessment(np.array([search.bracket.x]))
-    if search.glide:
-        return Assessment(search.glide.average, obstacle=radius.UNCLEAR)
+    if trip and trip.noisy and site and site.wild and not ground.tol:
+        return replace(site.assessment, x=trip.answer(ground))
     if trip is None or (site and (trip.noisy or site.assessment.radius < np.inf)):
         assert site is not None
         return site.assessment
@@ -80,10 +70,8 @@ def has_left_the_box(ground: Ground, search: Search) -> bool:
 
 def group(search: Search, index: int) -> int:
     """A number that the points of a batch which are compared with each other have in common."""
-    if search.glides:
-        return search.spent + index // 2
     if search.site or search.travel is None:
-        return search.spent + index // POINTS
+        return search.spent + index // SET
     return search.spent + min(index, search.travel.repeats)
 
 
@@ -115,22 +103,20 @@ def surroundings(ground: Ground, search: Search) -> tuple[Array, Array, float]:
 class Batch:
     """The next `points` of a search, and the search after they are `told`."""
 
+    @one_thread()
     def __init__(self, ground: Ground, search: Search):
         self.ground, self.search = ground, search
-        self.stage: Grid | Generation | Move | Scout | Round
+        self.stage: Grid | Generation | Round
         if search.bracket:
             self.stage = Grid(ground, search.bracket)
         elif search.site is None:
             assert search.travel is not None
             self.stage = Generation(ground, search.travel)
-        elif search.glide and search.glides:
-            self.stage = Move(ground, search.glide)
-        elif search.site.scouts and (scout := Scout(ground, search.site)).has_room:
-            self.stage = scout
         else:
             self.stage = Round(ground, search.site)
         self.points = self.stage.points
 
+    @one_thread()
     def told(self, values: Array) -> Search:
         """The search after measurements at all the points, or at the first few."""
         ground, trip, spent = self.ground, self.search.travel, self.search.spent + len(values)
@@ -138,21 +124,17 @@ class Batch:
             return self._after_travel(self.stage.told(values), spent)
         if isinstance(self.stage, Grid):
             return self._after_grid(self.stage.told(values), spent)
-        if isinstance(self.stage, Move):
-            return self._after_glide(self.stage.told(values), spent)
         site = self.stage.told(values)
         if trip is None:
             return Search(None, site, spent)
+        trip = replace(trip, noisy=trip.noisy or site.is_noisy)
         if not trip.noisy and np.fmin.reduce(values, initial=np.inf) < trip.least:
             best = int(np.nanargmin(values))
             trip = replace(trip, best=self.points[best], least=float(values[best]))
         if site.is_lost or (site.wild >= _WILD and not ground.tol):
             x = site.assessment.x if trip.noisy else trip.best
             return Search(travel.renewed(trip, ground.clip(x)), None, spent)
-        glide = self.search.glide if site.assessment.obstacle in _NO_BOWL else None
-        if trip.noisy and not ground.tol and gliding.suits(site, trip.cloud.root):
-            glide = replace(glide, until=4 * spent) if glide else gliding.begin(site, 4 * spent)
-        return Search(trip, site, spent, glide)
+        return Search(trip, site, spent)
 
     def _after_grid(self, bracket: Bracket, spent: int) -> Search:
         if not bracket.is_done:
@@ -160,25 +142,18 @@ class Batch:
         x, frame = np.array([bracket.x]), np.array([[bracket.half]])
         return Search(None, refining.begin(self.ground, x, frame, None, 0), spent)
 
-    def _after_glide(self, glide: Glide, spent: int) -> Search:
-        trip, site = self.search.travel, self.search.site
-        assert site is not None
-        if glide.crawls or spent >= glide.until:
-            site = replace(gliding.ended(glide, site), lines=spent // POINTS)
-        if glide.crawls:
-            return Search(trip, replace(site, assessment=Assessment(site.x)), spent)
-        return Search(trip, site, spent, glide)
-
     def _after_travel(self, trip: Travel, spent: int) -> Search:
         ground, dim = self.ground, len(trip.best)
         if not trip.arrived:
             return Search(trip, None, spent)
         x = trip.answer(ground)
-        if ground.grid.any():  # lines need room between the points
+        if ground.grid.any():  # a polynomial needs room between the points
             return Search(travel.renewed(trip, x), None, spent)
         if trip.noisy and not ground.tol and spent < _EARLIEST * min(dim, 10):
             # Rounds are too coarse for so short a run. Wider samples serve the quadratic as well.
             return Search(travel.widened(trip), None, spent)
         frame = 2 * dim**0.5 * trip.cloud.root
         site = refining.begin(ground, x, frame, trip.hessian, spent)
-        return Search(trip, replace(site, scouts=trip.noisy and dim >= _SCOUTED), spent)
+        if not ground.shares_noise and dim <= FULL_DIMENSION:  # or else only pairs will do
+            site = replace(site, sample=Sample.of(trip.points[::-1], trip.values[::-1])[::-1])
+        return Search(trip, site, spent)

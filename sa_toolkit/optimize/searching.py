@@ -9,8 +9,8 @@ from sa_toolkit.model.methods import SPSA, Method, RobbinsMonro
 from sa_toolkit.optimize import calibration, course, search
 from sa_toolkit.optimize.calibration import Scales
 from sa_toolkit.optimize.course import State, Task
+from sa_toolkit.optimize.curvature import rms
 from sa_toolkit.optimize.lines import Measuring
-from sa_toolkit.optimize.readings import rms
 from sa_toolkit.optimize.search import Batch
 from sa_toolkit.optimize.setting import Setup
 
@@ -65,23 +65,27 @@ def _sizes(setup: Setup, state: State, values: list[Array]) -> Array:
     return np.append(state.previous, sizes)
 
 
+def pairs(setup: Setup, state: State, values: list[Array]) -> tuple[np.ndarray, Array]:
+    """After how many of these further measurements each pair ends, and the pairs' means."""
+    ends, sizes = np.arange(2 - used(state) % 2, len(values) + 1, 2), _sizes(setup, state, values)
+    return ends, (sizes[ends - 1] + sizes[ends]) / 2
+
+
 def after(setup: Setup, state: State, values: list[Array], batch: Batch | None = None) -> State:
     """The state after more measurements.
 
     A part of a batch counts towards the answer, but the search goes on only from a whole one. So
     a run that is resumed is the run that was never stopped.
     """
-    ground, old, first = setup.ground, state.search, used(state)
+    ground, old = setup.ground, state.search
     assert old is not None
     batch = batch or Batch(ground, old)
     told = np.concatenate([state.pending, values]) if len(state.pending) else np.array(values)
     new, is_whole = batch.told(told), len(told) == len(batch.points)
-    found, sizes = search.answer(ground, new), _sizes(setup, state, values)
-    ends = np.arange(2 - first % 2, len(values) + 1, 2)  # of pairs, counted in `values`
+    found, (ends, means) = search.answer(ground, new), pairs(setup, state, values)
     path = np.vstack([state.x, np.tile(search.answer(ground, old).x, (len(ends), 1))])
     if is_whole and new.spent % 2 == 0:
         path[-1] = found.x
-    means = (sizes[ends - 1] + sizes[ends]) / 2
     steps = np.linalg.norm(np.diff(path, axis=0) * ground.scale, axis=1)
     offsets = batch.points[len(state.pending) + ends - 1] - path[:-1]
     widths = np.sqrt(((offsets * ground.scale) ** 2).mean(axis=1))
@@ -95,7 +99,7 @@ def after(setup: Setup, state: State, values: list[Array], batch: Batch | None =
         history=history,
         search=new if is_whole else old,
         pending=np.empty(0) if is_whole else told,
-        previous=float(sizes[-1]),
+        previous=float(_sizes(setup, state, values[-1:])[-1]),
         assessment=found,
         diverged=not np.abs(found.x - ground.start).max() < _ASTRAY,
         value=float(means[-1]) if len(ends) else state.value,

@@ -11,12 +11,12 @@ from scipy import stats
 
 from sa_toolkit.model.checks import Array
 from sa_toolkit.optimize import curvature, evolution, surrogate
+from sa_toolkit.optimize.curvature import rms
 from sa_toolkit.optimize.evolution import Cloud
 from sa_toolkit.optimize.ground import Ground
-from sa_toolkit.optimize.readings import rms
 
 _FIRST_SPREAD = 0.3
-_REPEATS = 4
+_REPEATS = {"": 0, "opening": 4, "fit": 4, "stall": 7}
 _PROGRESS = 0.15  # the gain in mean rank, from one stretch of samples to the next, that is no stall
 _FITS = 0.5  # the share of the values' spread that a quadratic may leave unexplained
 _SHAPING = 0.15  # the power of its curvatures by which the cloud is reshaped
@@ -49,6 +49,8 @@ class Travel:
     question
         What the next generation's repeats are to settle: whether the first samples are too close
         ("opening"), progress is lost in noise ("stall"), or the quadratic fits within it ("fit").
+    champion, record
+        Of the points that were repeated, the one with the least median; and its values.
     flat
         The generations in a row whose values were all equal.
     """
@@ -71,15 +73,25 @@ class Travel:
     question: str = "opening"
     flat: int = 0
     arrived: str = ""
+    champion: Array | None = None
+    record: Array = field(default_factory=lambda: np.array([np.inf]))
 
     @property
     def repeats(self) -> int:
         """How many measurements of one point open the next generation."""
-        return _REPEATS if self.question else 0
+        return _REPEATS[self.question]
 
     def answer(self, ground: Ground) -> Array:
-        """Under noise the least value is luck, and the mean is the better point."""
-        return ground.snap(self.cloud.mean) if self.noisy else self.best
+        """Under noise the least value is luck, and the mean is the better point.
+
+        But among ripples the mean can wander off from a point that was clearly better.
+        """
+        if not self.noisy:
+            return self.best
+        latest = self.values[-max(self.count, 24) :]
+        if self.champion is not None and np.quantile(self.record, 0.75) < np.quantile(latest, 0.15):
+            return self.champion
+        return ground.snap(self.cloud.mean)
 
 
 def begin(ground: Ground) -> Travel:
@@ -154,6 +166,8 @@ class Generation:
             rounding = 8 * np.spacing(np.abs(values[good]).max(initial=0))
             if len(repeats) and np.ptp(repeats) > 1e-5 * spread + rounding:
                 travel = replace(travel, noisy=True)
+            if len(repeats) > 3 and np.median(repeats) <= np.median(travel.record):
+                travel = replace(travel, champion=points[0], record=repeats)
             travel = self._moved(travel, values, noise, max(spread, _apart(samples, repeats)))
             travel = self._judged(travel, noise + rounding, spread)
             if travel.wait <= 0 and not travel.arrived:
@@ -253,7 +267,11 @@ def _spread(values: Array) -> float:
     """A standard deviation that an outlier does not sway: from the differences between pairs."""
     values = values[:32]
     differences = np.abs(values[:, None] - values)[np.triu_indices(len(values), 1)]
-    return float(np.median(differences) or differences.mean()) if len(values) > 1 else 0.0
+    return (
+        float(np.quantile(differences, 0.35) * 1.5 or differences.mean())
+        if len(values) > 1
+        else 0.0
+    )
 
 
 def _apart(samples: Array, repeats: Array) -> float:

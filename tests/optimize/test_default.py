@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize, stats
+from threadpoolctl import threadpool_limits
 
 import sa_toolkit as sa
 
@@ -30,9 +31,11 @@ def runs(count, fun, sd, x0, **options):
         (logistic, 0.05, [0, 0, 0], [0.894892, -0.824739, 0.294665], {"tol": 0.15}, 6),
         (lambda x: np.hypot(x[0] - 0.1, 0.1), 0.1, 0, 0.1, {"tol": 0.02, "bounds": (0, None)}, 0),
         (lambda x: max(x[0], -5 * x[0]), 0.1, 1, 0, {"tol": 0.02}, 0),
+        (lambda x: x @ x + max(x[0], 0), 0.05, [1, 1], 0, {"tol": 0.05}, 0),
+        (lambda x: x @ x + max(x[0] / 4, -x[0] / 25), 0.02, [1, 1, 1], 0, {"tol": 0.02}, 0),
         (lambda x: np.exp(-max(x[0], -9)), 0.05, 0, np.inf, {"tol": 0.1}, 0),
     ],
-    ids=["logistic", "near a bound", "kink", "no minimum"],
+    ids=["logistic", "near a bound", "kink", "kink in a bowl", "slight kink", "no minimum"],
 )
 def test_claims_are_true(fun, sd, x0, best, options, fewest, method):
     results = runs(12, fun, sd, x0, method=method, maxfev=8000, **options)
@@ -40,6 +43,60 @@ def test_claims_are_true(fun, sd, x0, best, options, fewest, method):
     assert false <= stats.binom.ppf(0.99, 12, 0.05)
     assert sum(result.success for result in results) >= fewest
     assert all(result.radius > 0 for result in results)
+
+
+def test_the_stop_costs_under_three_times_the_fixed_length_that_meets_its_tolerance():
+    def bowl(x):
+        return np.sum(np.exp(x) - x)
+
+    fixed = runs(20, bowl, 0.05, [1, 2, 1.5, 1], maxfev=1500)
+    tol = np.quantile([np.linalg.norm(result.x) for result in fixed], 0.95)
+    stopped = runs(9, bowl, 0.05, [1, 2, 1.5, 1], tol=tol)
+    assert all(result.success for result in stopped)
+    assert np.median([result.nfev for result in stopped]) < 3 * 1500
+
+
+def test_noise_that_carries_the_mean_is_not_trimmed():
+    """The median is least at 0, and the mean at -0.5."""
+    rng = np.random.default_rng(0)
+
+    def loss(x):
+        return x @ x + 10 * (x[0] + 4) * (rng.random() < 0.1) + rng.normal() / 10
+
+    results = [sa.minimize(loss, 1, bounds=(-4, 4), tol=0.25, rng=seed) for seed in range(12)]
+    assert sum(result.success for result in results) >= 9
+    false = sum(abs(result.x[0] + 0.5) > result.radius for result in results)
+    assert false <= stats.binom.ppf(0.99, 12, 0.05)
+
+
+def test_shared_noise_cancels_though_its_slope_does_not():
+    def loss(x, seed):
+        draws = np.random.default_rng(seed).normal(size=3)
+        return np.sum((x - draws[:2]) ** 2) + 100 * draws[2]
+
+    for seed in range(3):
+        result = sa.minimize(loss, [1, 2], common_random_numbers=True, tol=0.15, rng=seed)
+        assert result.success and np.linalg.norm(result.x) < 0.15 and result.nfev < 4000
+
+
+def test_among_ripples_the_answer_is_no_worse_than_a_good_start():
+    def ripples(x):
+        return 2.01 - np.cos(40 * x).sum() + x @ x / 100
+
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        result = sa.minimize(
+            lambda x, rng=rng: ripples(x) * rng.lognormal(), [0, 0], maxfev=150, rng=seed
+        )
+        assert ripples(result.x) < 0.1
+
+
+def test_the_number_of_threads_does_not_matter():
+    def answer(threads):
+        with threadpool_limits(threads):
+            return runs(1, lambda x: np.cosh(x).sum(), 0.01, np.ones(20), maxfev=4000)[0].x
+
+    assert np.array_equal(answer(1), answer(2))
 
 
 def test_a_radius_is_given_beyond_64_variables():

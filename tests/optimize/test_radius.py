@@ -42,13 +42,13 @@ def test_the_radius_bounds_the_root_in_a_search_for_a_counterexample():
     """The proposition of theory/confidence-stop.md, on gradients that are quadratic."""
     rng, finite = np.random.default_rng(0), 0
     for _ in range(2000):
-        noise, bending, move, scatter = rng.uniform(0, [0.3, 1, 0.5, 0.1])
-        radius = smallest_radius(noise, bending, move, scatter)
+        noise, bending, move = rng.uniform(0, [0.3, 1, 0.5])
+        radius = smallest_radius(noise, bending, move)
         if np.isfinite(radius):
             finite += 1
             a, c = rng.choice([-1, 1, rng.uniform(-1, 1)], 2) * [noise, bending]
             # With the fitted curvature 1, the gradient at distance e from the answer.
-            roots = np.roots([c, 1 + 2 * c * move, a + c * (move**2 + scatter)])
+            roots = np.roots([c, 1 + 2 * c * move, a + c * move**2])
             assert np.abs(roots[np.isreal(roots)]).min() <= radius * (1 + 1e-9)
     assert finite > 300
 

@@ -57,22 +57,37 @@ def test_a_roots_checkpoint_keeps_its_target(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "fun, sd, x0, tol",
+    "fun, sd, x0, tol, bounds",
     [
-        (lambda x: x @ x, 1.0, np.ones(6), 0.03),
-        (lambda x: np.sum(np.exp(x) - x), 0.05, np.ones(4), 0.05),
+        (lambda x: x @ x, 1.0, np.ones(6), 0.015, None),
+        (lambda x: np.sum(np.exp(x) - x), 0.05, np.ones(4), 0.012, None),
+        (lambda x: x @ x, 0.3, [2, 2], 0.015, [(1, 3), (-3, 3)]),
     ],
+    ids=["quadratic", "skewed", "on a bound"],
 )
-def test_a_forecast_is_within_a_factor_of_two(fun, sd, x0, tol):
+def test_a_forecast_is_within_a_factor_of_two(fun, sd, x0, tol, bounds):
     noise = np.random.default_rng(0)
 
     def run(seed, **options):
-        return sa.minimize(lambda x: fun(x) + sd * noise.normal(), x0, rng=seed, **options)
+        options = {"bounds": bounds, "rng": seed, **options}
+        return sa.minimize(lambda x: fun(x) + sd * noise.normal(), x0, **options)
 
-    foreseen = [sa.forecast(run(seed, maxfev=2500), tol=tol).measurements for seed in range(5)]
-    taken = [run(seed, tol=tol).nfev for seed in range(5, 10)]
+    foreseen = [sa.forecast(run(seed, maxfev=1500), tol=tol).measurements for seed in range(5)]
+    taken = [run(seed, tol=tol, maxfev=200_000).nfev for seed in range(5, 10)]
     assert min(taken) > 4000
     assert 0.5 < np.median(foreseen) / np.median(taken) < 2
+
+
+def test_a_quantile_in_a_tail_costs_what_was_foreseen():
+    def trial(x, rng):
+        return rng.exponential() < x[0]
+
+    found = roots(9, trial, 1, target=0.9, tol=0.15, maxfev=50_000)
+    pilots = roots(5, trial, 1, target=0.9, maxfev=2000)
+    taken = np.median([result.nfev for result in found])
+    assert sum(abs(result.x[0] - np.log(10)) > 0.15 for result in found) <= 1
+    assert taken < 5 * (1.96 * 0.3 / 0.1 / 0.15) ** 2  # what trials at the quantile itself need
+    assert 0.5 < np.median([sa.forecast(p, 0.15).measurements for p in pilots]) / taken < 2
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,130 @@
+"""The bias from what is too fine for the polynomial: a kink, or a step in curvature.
+
+A polynomial rounds a kink off, and puts the minimum up to half a frame from it. What remains are
+two signs: the curvature seems to peak, and the innermost pairs slope towards the kink.
+theory/confidence-stop.md gives the sizes.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sa_toolkit.model.checks import Array
+from sa_toolkit.optimize.curvature import along
+from sa_toolkit.optimize.model import Model
+
+_PEAK, _TWIST = 0.18, 0.1  # the two signs, at a weak kink
+_CLEAR = 2.5  # deviations by which a peak must stand out to be remembered, in one variable
+_FADED = 0.65  # of the width, at which a smooth objective's peak is less than half
+_ENOUGH = 3.0  # the log likelihood ratio that rules one out (Wald)
+_FARTHEST = 0.6  # in steps, that a kink may be from the fitted minimum
+
+
+def _ramp(values: Array, low: float, high: float) -> Array:
+    return np.clip((values - low) / (high - low), 0, 1)
+
+
+def _beyond_noise(seen: Array, errors: Array, deviations: float) -> float:
+    """What is left of a vector's norm beyond its noise's share in it."""
+    noise = errors.T @ errors
+    left = seen @ seen - np.trace(noise) - deviations * 2**0.5 * np.linalg.norm(noise)
+    return float(max(left, 0) ** 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Suspicion:
+    """A `peak` that was seen along a `step`, and may be a kink in a bowl.
+
+    Narrower frames hide it in their noise. But a kink's peak stays as they narrow, and a smooth
+    objective's fades. Once it `has_faded`, only a higher one is suspect.
+    """
+
+    peak: float
+    step: Array
+    has_faded: bool = False
+
+
+class Signs:
+    """The shape of a model of values along `steps`: its variables, some at random, and its twist.
+
+    Along a step the values go as `t² + a t³ + b t⁴`, and `a` is its skew. Its peak is `3a²/4 - b`,
+    by 12 times which the logarithm of the curvature bends down. That is 0 for an exponential, below
+    it for a barrier, and above it for a kink.
+    """
+
+    def __init__(self, model: Model, earlier: Suspicion | None):
+        self.model, dim, terms, found = model, model.dim, model.terms, model.fit.robust
+        twist, errors = model.fit.twist()
+        self.twist = np.linalg.solve(model.safe, twist)
+        self.twist_errors = np.linalg.solve(model.safe, errors.T).T
+        pointing = np.vstack([found.coefficients[terms.columns(1)][:dim].T, self.twist]) + 1e-150
+        others = model.ground.generator(4).normal(size=(min(8 * (dim - 1), 48), dim))
+        suspect = [model.unframe @ earlier.step] if earlier else []
+        steps = np.vstack([model.frame, pointing, others, *suspect])
+        self.steps = steps * (3 / (dim + 2)) ** 0.5 / np.linalg.norm(steps, axis=1, keepdims=True)
+
+        excesses = terms.excesses.clip(0)
+        table = terms.at(self.steps, model.frame) * (excesses > 0)
+        even, odd = table * (excesses % 2 == 0), table * (excesses % 2 == 1)
+        half = along(model.safe, self.steps) / 2
+        rises = np.maximum(half + even @ found.coefficients[:, 0], half / 2)
+        parts = [part / rises[:, None] for part in (odd, even * (0.5**excesses - 1) / 0.75)]
+        self.skews, peaks = (part @ found.coefficients[:, 0] for part in parts)
+        self.skew_errors, errors = (np.abs(along(found.covariance, part)) ** 0.5 for part in parts)
+        self.peaks = 0.75 * self.skews**2 + peaks
+        self.peak_errors = np.hypot(errors, 1.5 * self.skews * self.skew_errors) + 1e-12
+        self.suspicion = self._after(earlier)
+
+    def _after(self, earlier: Suspicion | None) -> Suspicion | None:
+        peaks, errors, known = self.peaks, self.peak_errors, earlier.peak if earlier else 0.0
+        clear = (peaks - errors / 2) * (peaks > (_CLEAR + np.log(self.model.dim) / 4) * errors)
+        if clear.max() > known:
+            return Suspicion(float(clear.max()), self.model.frame @ self.steps[clear.argmax()])
+        if earlier and peaks[-1] + 2.3 * errors[-1] < min(known, _PEAK):
+            return replace(earlier, has_faded=True)
+        return earlier
+
+    def narrowing(self) -> float | None:
+        """The factor for the frame at which a suspect peak would have faded, if there is one."""
+        if self.suspicion is None or self.suspicion.has_faded:
+            return None
+        lengths = np.linalg.norm([self.model.unframe @ self.suspicion.step, self.steps[0]], axis=1)
+        return float(_FADED * lengths[0] / lengths[1])
+
+    def seen(self, metric: Array, benefit: float = 0.0) -> float:
+        """The bias that the signs show, with more `benefit` of the doubt if asked."""
+        shares = (self.peaks - (1.3 + benefit / 2) * self.peak_errors).clip(0, _FARTHEST)
+        lengths, dim = np.linalg.norm(self.steps @ metric.T, axis=1), self.model.dim
+        biases = shares * lengths
+        twist = _beyond_noise(metric @ self.twist, self.twist_errors @ metric.T, 1.5 * benefit)
+        own = np.linalg.norm([biases[:dim], self._beside_bounds() * lengths[:dim] / (1 + benefit)])
+        return float(max(biases.max(), own, 1.4 * twist))
+
+    def _beside_bounds(self) -> Array:
+        """A bound hides one side of a kink, and with it both signs. Any bending may then be one."""
+        model, ground = self.model, self.model.ground
+        lower, upper = ground.lower[model.loose], ground.upper[model.loose]
+        extents = np.abs(np.diag(model.frame @ self.steps[: model.dim].T))
+        gaps = np.minimum(model.centre - lower, upper - model.centre) / extents
+        return 0.3 * model.fit.bending() ** 2 * (1 - _ramp(gaps, 0.2, 0.5))
+
+    def feared(self, metric: Array) -> float:
+        """The bias of a kink that would explain the skew, until ruled out."""
+        model, steps = self.model, self.steps
+        squares = (steps**2).sum(axis=1)
+        twists = -np.sign(self.skews) * (steps @ self.twist) / squares
+        # Just after the frame has widened, all points are innermost, and the twist sees nothing.
+        noises = (self.twist_errors, 1.6 * model.errors @ model.reader.T)
+        errors = np.max([np.linalg.norm(steps @ rows.T, axis=1) for rows in noises], axis=0)
+        peaks = np.maximum(
+            self.peaks, -(self.skews**2) / 2
+        )  # or a flat floor would count as smooth
+        evidence = _PEAK * (_PEAK / 2 - peaks) / self.peak_errors**2
+        evidence += _TWIST * (_TWIST / 2 - twists) / (errors / squares + 1e-12) ** 2
+        sizes = np.maximum(np.abs(self.skews), self.peaks).clip(0.6 * model.fit.bending() ** 2)
+        sizes += self.skew_errors
+        kinks = np.minimum(2 * sizes, _FARTHEST) * _ramp(sizes, 0.1, 0.2)
+        kinks *= 1 - _ramp(evidence, _ENOUGH - 1, _ENOUGH)
+        if self.suspicion and not self.suspicion.has_faded:
+            kinks = np.maximum(kinks, min(4 * self.suspicion.peak, 0.4))
+        return float(np.max(kinks * np.linalg.norm(steps @ metric.T, axis=1)))

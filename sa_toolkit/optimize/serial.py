@@ -1,0 +1,26 @@
+"""Keeps linear algebra to one thread, since its rounding depends on their number.
+
+A search would make a different run of the least difference. Its matrices are small, so one thread
+is also the quickest.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+
+_LOCK = threading.RLock()  # the limit is the whole process's, so runs take turns to set it
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Also a decorator. The user's objective is never called within it."""
+    with _LOCK, _libraries().limit(limits=1, user_api="blas"):
+        yield

@@ -1,0 +1,73 @@
+"""The local polynomial, against plain least squares and against sampling."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from sa_toolkit.optimize import refining, setting
+from sa_toolkit.optimize.model import Model
+from sa_toolkit.optimize.sample import Sample
+from sa_toolkit.optimize.terms import Terms
+
+
+def fitted(fun, sd, dim, seed, count=600, **options):
+    """The model of one round of about `count` points, in the unit ball round 0."""
+    ground = setting.chosen(np.zeros(dim), rng=seed, x_scale=1, **options).ground
+    site = refining.begin(ground, np.zeros(dim), np.eye(dim), None, 0)
+    site = replace(site, counted=4 * count)
+    work, rng = refining.Round(ground, site), np.random.default_rng([seed, 1])
+    values = np.array([fun(x) + sd(x) * rng.normal() for x in work.points])
+    sample = Sample.of(work.lap, values)
+    with np.errstate(all="ignore"):
+        return Model(ground, work.loose, site.x, site.frame, sample, site.curvature, len(sample))
+
+
+@pytest.mark.parametrize("dim", [1, 2, 5])
+def test_each_group_has_the_mean_square_of_one_on_the_sphere(dim):
+    z = np.random.default_rng(0).normal(size=(40_000, dim))
+    terms = Terms(dim, of_field=False)
+    table = terms.at(z / np.linalg.norm(z, axis=1, keepdims=True), np.eye(dim))
+    for group in terms.groups:
+        squares = (table[:, group.columns] ** 2).sum(axis=1)
+        assert abs(squares.mean() - 1) <= 4 * stats.sem(squares) + 1e-12
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": (0, 3)}, {"common_random_numbers": True}])
+def test_without_noise_a_quartic_gives_its_gradient_and_hessian(options):
+    slope, hessian = np.array([0.3, -0.2, 0.1]), np.array([[2, 1, 0], [1, 3, -1], [0, -1, 2.0]])
+
+    def quartic(x):
+        return 7 + slope @ x + x @ hessian @ x / 2 + x.prod() / 3 + (x[0] * x[2]) ** 2 / 5
+
+    model = fitted(quartic, lambda x: 0, 3, 0, **options)
+    np.testing.assert_allclose(model.gradient, slope, atol=1e-5)
+    np.testing.assert_allclose(model.curvature.matrix, hessian, atol=1e-4)
+
+
+@pytest.mark.parametrize("dim", [2, 24])
+def test_the_stated_error_is_that_of_sampling_under_uneven_noise(dim):
+    def noise(x):
+        return 0.02 * np.exp(x[0])
+
+    models = [fitted(lambda x: np.sum(np.exp(x) - x), noise, dim, seed) for seed in range(60)]
+    ratios = [np.sum(m.raw**2) / np.sum(m.raw_errors**2) for m in models]
+    assert np.mean(ratios) - 3 * stats.sem(ratios) < 1 < 2 * np.mean(ratios)
+
+
+def test_outliers_are_left_out_of_the_step_but_not_of_the_radius():
+    rng = np.random.default_rng(0)
+    model = fitted(lambda x: x @ x, lambda x: 30 if rng.random() < 0.05 else 0.01, 2, 0, count=120)
+    assert np.linalg.norm(model.gradient) < 0.02 < np.linalg.norm(model.raw_errors) / 10
+
+
+def test_a_sample_keeps_the_means_of_a_round_that_was_cut_short():
+    rng = np.random.default_rng(0)
+    points, values = rng.normal(size=(8, 2)), rng.normal(size=8 * 5 + 6)
+    values[1], values[10] = np.nan, 1e6
+    sample = Sample.of(points, values)
+    repeats = [values[:44][i::8] for i in range(8)]
+    assert sample.repeats.tolist() == [6, 5]
+    np.testing.assert_allclose(sample.values[:, :, 0].ravel(), [np.nanmean(r) for r in repeats])
+    assert sample.values[0, 2, 1, 0] == pytest.approx(np.delete(repeats[2], 1).mean())
