@@ -266,7 +266,7 @@ def _site(setup: Setup, state: State) -> Site:
 
 
 def surveyed(setup: Setup, state: State, task: Task) -> Measuring[State]:
-    """Measure a round of lines. The radius rests on these alone, and not on the updates."""
+    """Measure a round. The radius rests on the rounds alone, and not on the updates."""
     work = Round(setup.ground, _site(setup, state))
     values = np.array((yield work.points[: task.size]))
     site = work.told(values)

@@ -76,7 +76,7 @@ def _ridge(directions: Array, bends: Array, damping: float) -> Array:
 
 
 def _stretch(old: Curvature, frame: Array) -> float:
-    """How much the old error grows in a new frame. Wider lines get no credit: they are biased."""
+    """How much the old error grows in a new frame. A wider one gets no credit: it is biased."""
     return max(1.0, operator_norm(np.linalg.solve(old.frame, frame)))
 
 

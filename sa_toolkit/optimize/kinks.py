@@ -1,6 +1,6 @@
 """The bias from what is too fine for the polynomial: a kink, or a step in curvature.
 
-A polynomial rounds a kink off, and puts the minimum up to half a frame from it. What remains are
+A polynomial rounds a kink off, and puts the minimum up to a third of a frame from it. What remains are
 two signs: the curvature seems to peak, and the innermost pairs slope towards the kink.
 theory/confidence-stop.md gives the sizes.
 """
@@ -14,9 +14,9 @@ from sa_toolkit.optimize.curvature import along
 from sa_toolkit.optimize.model import Model
 
 _PEAK, _TWIST = 0.18, 0.1  # the two signs, at a weak kink
+_ENOUGH = 3.0  # the log likelihood ratio that rules one out (Wald)
 _CLEAR = 2.5  # deviations by which a peak must stand out to be remembered, in one variable
 _FADED = 0.65  # of the width, at which a smooth objective's peak is less than half
-_ENOUGH = 3.0  # the log likelihood ratio that rules one out (Wald)
 _FARTHEST = 0.6  # in steps, that a kink may be from the fitted minimum
 
 
@@ -109,16 +109,15 @@ class Signs:
         return 0.3 * model.fit.bending() ** 2 * (1 - _ramp(gaps, 0.2, 0.5))
 
     def feared(self, metric: Array) -> float:
-        """The bias of a kink that would explain the skew, until ruled out."""
+        """The bias of a kink that would explain the skew or an earlier peak, until ruled out."""
         model, steps = self.model, self.steps
         squares = (steps**2).sum(axis=1)
         twists = -np.sign(self.skews) * (steps @ self.twist) / squares
         # Just after the frame has widened, all points are innermost, and the twist sees nothing.
         noises = (self.twist_errors, 1.6 * model.errors @ model.reader.T)
         errors = np.max([np.linalg.norm(steps @ rows.T, axis=1) for rows in noises], axis=0)
-        peaks = np.maximum(
-            self.peaks, -(self.skews**2) / 2
-        )  # or a flat floor would count as smooth
+        # A peak far below a barrier's is a flat floor, and no evidence of smoothness.
+        peaks = np.maximum(self.peaks, -(self.skews**2) / 2)
         evidence = _PEAK * (_PEAK / 2 - peaks) / self.peak_errors**2
         evidence += _TWIST * (_TWIST / 2 - twists) / (errors / squares + 1e-12) ** 2
         sizes = np.maximum(np.abs(self.skews), self.peaks).clip(0.6 * model.fit.bending() ** 2)

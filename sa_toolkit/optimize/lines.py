@@ -1,4 +1,4 @@
-"""Five equally spaced measurements along a line: the unit of calibration and of surveys."""
+"""Five equally spaced measurements along a line: the unit of calibration."""
 
 from collections.abc import Generator
 from typing import Any, NamedTuple, TypeVar
