@@ -22,7 +22,7 @@ _LONGER = "make the pilot longer, as by result.optimizer.resume(maxfev=...).run(
 
 @dataclass(frozen=True)
 class Forecast:
-    """What `forecast` expects. It is a rough estimate, and more often too low than too high.
+    """What `forecast` expects. It is an estimate, and more often too low than too high.
 
     Attributes
     ----------
@@ -39,7 +39,7 @@ class Forecast:
     def __str__(self) -> str:
         return (
             f"About {self.measurements:,} measurements reach tol={self.tol:g} at "
-            f"{100 * self.confidence:g}% confidence. This is rough, and often too low."
+            f"{100 * self.confidence:g}% confidence. This is usually right within a factor of two."
         )
 
 
@@ -65,9 +65,9 @@ def _pilot_model(ground: Ground, site: Site) -> Model | None:
 def forecast(result: Any, tol: float, confidence: float | None = None) -> Forecast:
     """The measurements that `minimize` or `find_root` will take to reach a tolerance.
 
-    It extrapolates the noise and the curvature that a pilot run saw near its answer. A pilot of
-    some hundreds of measurements per variable is needed. The forecast is good near a quadratic, and
-    can be far too low on a skewed objective or on a bound; see docs/measurements.md.
+    It plays the run through on the polynomial and the noise that a pilot saw near its answer. A
+    pilot of some hundreds of measurements per variable is needed. The forecast is usually within a
+    factor of two, and otherwise mostly too low; see docs/measurements.md.
 
     Parameters
     ----------

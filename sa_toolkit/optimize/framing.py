@@ -14,7 +14,7 @@ from sa_toolkit.optimize.model import Model
 _STRAIN = 0.38  # of the variance, from the terms that the data barely resolve
 _BENDING, _MOST_BENDING = 0.55, 0.68
 _GROWTH = 2.5  # of the noise from the centre outwards, beyond which width gains nothing
-_CLARITY = 6
+_CLARITY = 6  # the curvature over its error, and the frame over the answer's, below which it widens
 _SLOPE_DOUBT = 0.13  # a field's frame serves only to show its slope
 _SHAPING = 0.35  # the power of the curvatures by which each round reshapes the frame
 
@@ -42,7 +42,7 @@ def _towards(wanted: float, seen: float, power: float, least: float) -> float:
 
 def resizing(model: Model, signs: Signs | None, move: float) -> float:
     """The factor for the frame's size: the least that any sign of bias asks for."""
-    fit, same, error = model.fit, np.eye(model.dim), model.length(model.errors)
+    fit, same, error = model.fit, np.eye(model.dim), model.length(model.errors) or 1e-300
     slope = float(np.linalg.norm(model.inward @ model.gradient))
     bending = fit.bending() * (fit.signal / (fit.signal + slope / 2)) ** 0.5
     if model.terms.lack_a_hessian:  # higher terms count as its error

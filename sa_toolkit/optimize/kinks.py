@@ -1,7 +1,7 @@
 """The bias from what is too fine for the polynomial: a kink, or a step in curvature.
 
-A polynomial rounds a kink off, and puts the minimum up to a third of a frame from it. What remains are
-two signs: the curvature seems to peak, and the innermost pairs slope towards the kink.
+A polynomial rounds a kink off, and puts the minimum up to a third of a frame from it. Two signs
+remain: the curvature seems to peak, and the innermost pairs slope towards the kink.
 theory/confidence-stop.md gives the sizes.
 """
 

@@ -43,6 +43,8 @@ class Site:
         was hidden by ripples or by lopsided noise.
     unsettled
         Rises with each round that finds no bowl, or has far to go, and falls with each other one.
+    suspicion
+        A peak in the curvature that may be a kink.
     noise, is_noisy
         The usual difference between repeats, and whether any of them differ.
     """
@@ -162,12 +164,9 @@ class Round:
         if failed.mean() > 0.5:
             raise np.linalg.LinAlgError("Most measurements failed.")
         model = Model(ground, loose, site.x, site.frame, sample, site.curvature, len(new))
-        signs, is_steep = (
-            None if ground.of_field else Signs(model, site.suspicion),
-            model.is_steep(),
-        )
+        signs = None if ground.of_field else Signs(model, site.suspicion)
 
-        aim, x = model.solution(model.gradient), site.x.copy()
+        aim, x, is_steep = model.solution(model.gradient), site.x.copy(), model.is_steep()
         length = float(np.linalg.norm(model.unframe @ (aim - x[loose])))
         x[loose] = _moved(model, aim, site.step[loose])
         is_outside, x = (ground.clip(x) != x).any(), ground.clip(x)
@@ -181,6 +180,7 @@ class Round:
         frame = framing.reframed(model, x, factor)
         grows = rms(model.unframe @ frame) * self.dim**0.5 > 1.4  # and may yet show a bowl
         is_adrift = length > 1 or (model.clarity() < 2 and not grows)
+        unit = rms(model.outward) * self.dim**0.5 if ground.of_field else model.unit
         site = replace(
             site,
             x=x,
@@ -193,8 +193,7 @@ class Round:
             strayed=site.strayed + 1 if is_outside and is_steep else 0,
             wild=0 if fits else site.wild + (model.is_wild() and not grows),
             unsettled=max(0, site.unsettled + (1 if is_adrift else -1)),
-            noise=model.noise
-            * (rms(model.outward) * self.dim**0.5 if signs is None else model.unit),
+            noise=model.noise * unit,
             is_noisy=model.is_noisy,
             suspicion=signs.suspicion if signs and fits else site.suspicion,
         )
@@ -225,11 +224,10 @@ class Round:
         root, hessian = np.diag(1 / np.where(depth > 0, 2 * depth, 1)), np.zeros((len(side),) * 2)
         root[old], hessian[old] = np.linalg.inv(site.frame), site.curvature.matrix
         frame: Any = np.linalg.inv(folded(root[:, new[0].ravel()]))
-        site = replace(
-            site, frame=frame, curvature=Curvature.guessed(hessian[new]), counted=0, suspicion=None
-        )
         x = np.where(side, np.where(side < 0, ground.lower, ground.upper), site.x)
-        return replace(site, x=x, walls=walls, assessment=Assessment(x), step=0 * x, passed=0)
+        known = Curvature.guessed(hessian[new])
+        site = replace(site, x=x, frame=frame, curvature=known, walls=walls, step=0 * x)
+        return replace(site, assessment=Assessment(x), counted=0, passed=0, suspicion=None)
 
 
 def _moved(model: Model, aim: Array, last: Array) -> Array:
