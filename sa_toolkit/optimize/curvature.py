@@ -131,10 +131,10 @@ def from_sets(old: Curvature, frame: Array, new: Sample, unit: float) -> Curvatu
     z, framed = new.points, frame.T @ old.matrix @ frame
     left = unit * new.values[:, :, 1, 0] - along(framed, z) / 2
     outer, inner = left[:, :2].mean(axis=1), left[:, 2:].mean(axis=1)
-    halves, gaps = (z[:, 0] - z[:, 1]) / 2, np.linalg.norm(z[:, 2] - z[:, 3], axis=1)
+    halves = (z[:, 0] - z[:, 1]) / 2
     good = np.isfinite(outer + inner) & (np.linalg.norm(z, axis=2).max(axis=1) < WINDOW)
     squares = (halves**2).sum(axis=1)
-    used, twins = good & (squares > 0.6 * squares[good].max(initial=0)), good & (gaps < 1e-4)
+    used, twins = good & (squares > 0.6 * squares[good].max(initial=0)), good & new.ends_in_twins
     if used.sum() < 4:
         return old
     rises = (outer - (np.median(inner[twins]) if twins.any() else inner))[used]

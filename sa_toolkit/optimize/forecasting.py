@@ -55,9 +55,7 @@ def _pilot_model(ground: Ground, site: Site) -> Model | None:
     except np.linalg.LinAlgError:
         raise AssumptionError(f"The pilot has not yet seen the curvature; {_LONGER}.") from None
     obstacle = radius.obstacle(model)
-    if obstacle in ("", radius.SHORT) or (
-        obstacle == radius.UNCLEAR and model.doubt() < _MOST_DOUBT
-    ):
+    if obstacle in ("", radius.SHORT) or (obstacle == radius.UNCLEAR and model.doubt < _MOST_DOUBT):
         return model
     raise AssumptionError(f"No forecast can be made: {obstacle}. If it may be smooth, {_LONGER}.")
 

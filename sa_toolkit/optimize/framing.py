@@ -49,7 +49,7 @@ def resizing(model: Model, signs: Signs | None, move: float) -> float:
         bending *= 1.4
     factor = min(_towards(_STRAIN, fit.strain(), 1 / 6, 0.8), _towards(_BENDING, bending, 0.7, 0.6))
     if signs is None:
-        factor = min(factor, max(model.doubt() / _SLOPE_DOUBT, 0.7))
+        factor = min(factor, max(model.doubt / _SLOPE_DOUBT, 0.7))
     elif kink := signs.seen(same, 1.0):
         factor = min(factor, _towards(0.8 * error, kink, 1 / 6, 0.6))
     elif signs.feared(same):  # only a clearer bowl can rule it out
@@ -64,7 +64,7 @@ def resizing(model: Model, signs: Signs | None, move: float) -> float:
         factor = min(factor, _towards(2 * model.noise, ripples, 1 / 2, 0.1))
     elif 1e6 * model.misfit < fit.signal > 1e10 * fit.rounding:
         factor = 0.1  # there is no noise to outgrow
-    elif growth < _GROWTH and (clarity := min(abs(model.clarity()), 1.5 / error)) < _CLARITY:
+    elif growth < _GROWTH and (clarity := min(abs(model.clarity), 1.5 / error)) < _CLARITY:
         return max(factor, 1.5 if clarity < _CLARITY / 2 and bending < 1 else 1.0)
     return max(factor, min(1.0, move / 2))
 

@@ -1,5 +1,7 @@
 """What the sample says near a point: a gradient and a curvature, with their errors."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
@@ -96,10 +98,8 @@ class Model:
     def _curvature(self) -> Curvature:
         found, main = self.fit.robust, self.terms.main
         if self.ground.of_field:
-            framed, noises = (
-                found.coefficients[main].T,
-                found.residuals * found.weights[:, None] ** 0.5,
-            )
+            framed = found.coefficients[main].T
+            noises = found.residuals * found.weights[:, None] ** 0.5
             variance = np.diag(found.covariance)[main].mean() / len(noises)
             errors = noises * variance**0.5 / max(rms(noises), 1e-150)
         else:
@@ -115,13 +115,13 @@ class Model:
         return gradient + self.level * self.ground.of_field, errors @ self.outward.T, freedom
 
     def _compare_twins(self, sample: Sample) -> None:
-        fit, data, z = self.fit, self.fit.rows, sample.points
+        fit, data = self.fit, self.fit.rows
         weights = data.taper * fit.scatter.trust * (data.kind == 0) * (data.reach < 0.7) + 1e-300
         squares = (fit.robust.residuals**2).mean(axis=1) * data.repeats
         self.misfit = float(np.average(squares, weights=weights)) ** 0.5
-        gaps, distances = np.linalg.norm([z[:, 2] - z[:, 3], z[:, 2]], axis=2)
+        twins = sample.ends_in_twins & (np.linalg.norm(sample.points[:, 2], axis=1) < 1)
         squares = (np.diff(sample.values[:, 2:, 1], axis=1) ** 2).mean(axis=(1, 2)) / 2
-        squares = (squares * sample.repeats)[(gaps < 1e-4) & (distances < 1) & np.isfinite(squares)]
+        squares = (squares * sample.repeats)[twins & np.isfinite(squares)]
         self.is_noisy = bool((squares > (1e-5 * fit.signal + 4 * fit.rounding) ** 2).any())
         if len(squares) > 2 and data.may_be_trimmed:
             squares = squares[squares <= (2 * OUTLYING) ** 2 * np.median(squares)]
@@ -143,6 +143,7 @@ class Model:
         """Whether the gradient stands well clear of its noise."""
         return self.length(self.gradient) > 4 * self.length(self.errors)
 
+    @cached_property
     def clarity(self) -> float:
         """The mean curvature over its error."""
         if self.terms.lack_a_hessian or self.ground.of_field:
@@ -153,6 +154,7 @@ class Model:
             error = abs(means @ block @ means) ** 0.5
         return float(self.curvatures.mean() / (error + 1e-300))
 
+    @cached_property
     def doubt(self) -> float:
         """The relative error that the curvature may have, in the worst direction."""
         chance = self.curvature.doubt(self.reader, -special.ndtri(self.ground.risk))
@@ -168,7 +170,7 @@ class Model:
         left = self.fit.robust.residuals[:, 0] / self.fit.scatter.spread
         apart = left - np.median(left)
         signs = np.sign(apart)[np.abs(apart) > 3 * np.median(np.abs(apart))]
-        leans = signs.sum() > 1.7 * len(signs) ** 0.5 and self.clarity() < 6
+        leans = signs.sum() > 1.7 * len(signs) ** 0.5 and self.clarity < 6
         return bool(leans or self.ripples() > 0.1 * self.fit.signal)
 
     def solution(self, gradient: Array) -> Array:

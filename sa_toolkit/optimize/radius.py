@@ -69,7 +69,7 @@ def obstacle(model: Model) -> str:
     if least < -2 * model.floor:
         return NOT_CONVEX
     allowed = _MOST_FIELD_DOUBT if model.ground.of_field else _MOST_DOUBT
-    if not (least > max(model.floor, 1e-9 * most) and model.doubt() < allowed):
+    if not (least > max(model.floor, 1e-9 * most) and model.doubt < allowed):
         return UNCLEAR
     if model.fit.bending() > _MOST_BENDING:
         return NOT_QUADRATIC
@@ -83,7 +83,7 @@ def radius(model: Model, signs: Signs | None) -> tuple[Array, float]:
     x = model.solution(model.raw)
     move = float(np.linalg.norm(model.unframe @ (x - model.centre)))
     errors = np.vstack([model.raw_errors, move * model.curvature.errors]) @ model.reader.T
-    errors /= (1 - model.doubt() ** 2) ** 0.5
+    errors /= (1 - model.doubt**2) ** 0.5
     if ground.of_field:  # its bend may be a kink, with less slope on one side
         errors /= 1 - min(fit.bending(), 0.8) ** 2
     # Half the slope of the lowest terms that Newton's step leaves out, at a distance of 1.

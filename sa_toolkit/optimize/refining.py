@@ -179,7 +179,7 @@ class Round:
         factor = 0.5 if is_failing else framing.resizing(model, signs, length)
         frame = framing.reframed(model, x, factor)
         grows = rms(model.unframe @ frame) * self.dim**0.5 > 1.4  # and may yet show a bowl
-        is_adrift = length > 1 or (model.clarity() < 2 and not grows)
+        is_adrift = length > 1 or (model.clarity < 2 and not grows)
         unit = rms(model.outward) * self.dim**0.5 if ground.of_field else model.unit
         site = replace(
             site,

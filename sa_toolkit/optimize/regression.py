@@ -148,10 +148,8 @@ class Fit:
 
     def errors(self, solution: Solution) -> tuple[Array, float]:
         """Rows whose outer products sum to the placing terms' covariance, and their freedom."""
-        covariance, outputs = (
-            solution.covariance[:, self.terms.placing],
-            solution.residuals.shape[1],
-        )
+        covariance = solution.covariance[:, self.terms.placing]
+        outputs = solution.residuals.shape[1]
         influence = self.rows.terms @ covariance * solution.weights[:, None]
         shares = (influence**2).sum(axis=1) * self.scatter.spread**2 / self.rows.repeats
         freedom = max(1 - solution.taken / len(shares), 0.01) / np.sum((shares / shares.sum()) ** 2)

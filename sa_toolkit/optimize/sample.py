@@ -72,6 +72,11 @@ class Sample:
             good.sum(axis=0).reshape(-1, SET).max(axis=1, initial=1).astype(float),
         )
 
+    @property
+    def ends_in_twins(self) -> np.ndarray:
+        """Whether each set's inner pair all but meets, in the coordinates of a frame."""
+        return np.linalg.norm(self.points[:, 2] - self.points[:, 3], axis=1) < 1e-4
+
     def __len__(self) -> int:
         return len(self.repeats)
 

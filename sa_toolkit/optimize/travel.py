@@ -265,13 +265,11 @@ class Generation:
 
 def _spread(values: Array) -> float:
     """A standard deviation that an outlier does not sway: from the differences between pairs."""
+    if len(values) < 2:
+        return 0.0
     values = values[:32]
     differences = np.abs(values[:, None] - values)[np.triu_indices(len(values), 1)]
-    return (
-        float(np.quantile(differences, 0.35) * 1.5 or differences.mean())
-        if len(values) > 1
-        else 0.0
-    )
+    return float(np.quantile(differences, 0.35) * 1.5 or differences.mean())
 
 
 def _apart(samples: Array, repeats: Array) -> float:
