@@ -50,7 +50,8 @@ def answer(ground: Ground, search: Search) -> Assessment:
     trip, site = search.travel, search.site
     if search.bracket:
         return Assessment(np.array([search.bracket.x]))
-    if trip and trip.noisy and site and site.wild and not ground.tol:
+    is_wild = site and site.wild and site.assessment.radius == np.inf
+    if trip and trip.noisy and site and is_wild and not ground.tol:
         return replace(site.assessment, x=trip.answer(ground))
     if trip is None or (site and (trip.noisy or site.assessment.radius < np.inf)):
         assert site is not None

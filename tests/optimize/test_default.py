@@ -1,11 +1,14 @@
 """The default search, on inputs that defeat plain SPSA."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
 from threadpoolctl import threadpool_limits
 
 import sa_toolkit as sa
+from sa_toolkit.optimize import search
 
 _g = np.random.default_rng(0)
 ROWS = _g.normal(size=(30, 3))
@@ -226,3 +229,14 @@ def test_the_results_method_suits_the_simulator():
 def test_a_thousand_variables():
     (result,) = runs(1, lambda x: x @ x, 0.1, np.ones(1000), maxfev=3000)
     assert result.x @ result.x < 100
+
+
+def test_a_radius_stays_with_its_point_after_a_wild_round():
+    """Once every variable is held on a bound, no later fit clears the count of wild rounds."""
+    (result,) = runs(1, np.sum, 0.1, [2, 2], bounds=(0, 3), maxfev=2000)
+    ground, state = result.optimizer._setup.ground, result.optimizer._state.search
+    trip = replace(
+        state.travel, cloud=replace(state.travel.cloud, mean=ground.upper), champion=None
+    )
+    found = search.answer(ground, replace(state, travel=trip, site=replace(state.site, wild=1)))
+    assert np.linalg.norm(found.x * ground.scale) <= found.radius < 0.5
