@@ -5,74 +5,19 @@ is missed. The group "held_out" is for reporting only.
 """
 
 import argparse
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from optimizers import GROUPS
-from optimizers_cases import Array, Case, additive
+from optimizers_cases import Case
 from optimizers_rivals import Trial
+from stops_rough import rough
 from tabulate import tabulate
 from tqdm import tqdm
 
 import sa_toolkit as sa
 
 FIXED, PILOT, LONGEST = 600, 300, 6000  # measurements per variable
-Rough = tuple[Case, Callable[[Array], float], float]
-"""A problem, the distance to its nearest minimiser, and a tolerance."""
-
-
-def _rough(
-    name: str, x0: Any, mean: Any, sd: float, tol: float, distance: Any = np.linalg.norm
-) -> Rough:
-    return additive(name, x0, mean, sd), distance, tol
-
-
-def _outside(x: Array, half: float) -> Array:
-    return np.maximum(np.abs(x) - half, 0)
-
-
-def rough(group: str) -> list[Rough]:
-    """Kinks, plateaus, and objectives with no minimum."""
-    data = np.random.default_rng(5).exponential(size=(11, 2))
-    if group == "tuning":
-        return [
-            _rough("kink (3)", [1, 2, -1], lambda x: np.abs(x).sum(), 0.1, 0.05),
-            _rough("lopsided kink (1)", [1], lambda x: max(x[0], -5 * x[0]), 0.1, 0.02),
-            _rough("kink in a bowl (2)", [1, 1], lambda x: x @ x + max(x[0], 0), 0.05, 0.05),
-            _rough("quartic (2)", [1, 2], lambda x: np.sum(x**4 + (x > 0) * x**4), 0.05, 0.05),
-            _rough("no minimum (2)", [0, 0], lambda x: np.exp(-x.clip(-9)).sum(), 0.05, 0.1,
-                   lambda x: np.inf),
-            _rough("largest of four (4)", [2, -1, 1, 3], lambda x: np.maximum(x, -2 * x).max(),
-                   0.05, 0.1),
-            _rough("quantile loss (2)", [3, 3],
-                   lambda x: np.maximum(0.8 * (data - x), 0.2 * (x - data)).mean(),
-                   0.01, 0.1, lambda x: np.linalg.norm(x - np.sort(data, axis=0)[8])),
-            _rough("tilted cone (3)", [1, -2, 1], lambda x: np.linalg.norm(x) + 0.6 * x[0],
-                   0.03, 0.05),
-            _rough("two curvatures at a point (2)", [1, 1],
-                   lambda x: np.sum(x**2 * (1 + 9 * (x > 0))), 0.1, 0.05),
-            _rough("plateau (2)", [3, -2], lambda x: np.sum(_outside(x, 0.5) ** 2 * [1, 4]),
-                   0.1, 0.05, lambda x: np.linalg.norm(_outside(x, 0.5))),
-            _rough("separable classes (2)", [0, 0], lambda x: np.logaddexp(0, -data @ x).mean(),
-                   0.01, 0.2, lambda x: np.inf),
-        ]  # fmt: skip
-    turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
-    return [
-        _rough("lasso (3)", [1, 1, -1], lambda x: np.sum((x - [1, 0.2, -0.3]) ** 2 + np.abs(x)),
-               0.05, 0.05, lambda x: np.linalg.norm(x - [0.5, 0, 0])),
-        _rough("slanted crease (2)", [2, 1],
-               lambda x: max(3 * turn[0] @ x, -turn[0] @ x) + (turn[1] @ x) ** 2, 0.1, 0.05),
-        _rough("stock-outs (1)", [4],
-               lambda x: np.maximum(x - data[:, 0], 3 * (data[:, 0] - x)).mean(),
-               0.02, 0.05, lambda x: abs(x[0] - np.sort(data[:, 0])[8])),
-        _rough("lopsided power (2)", [1, -2],
-               lambda x: np.sum(np.abs(x) ** 1.5 * (1 + 2 * (x < 0))), 0.05, 0.05),
-        _rough("flat floor (3)", [2, 2, -1], lambda x: max(x @ x, 0.3) + 0.3 * max(x[0], 0.6) ** 2,
-               0.05, 0.1, lambda x: max(np.linalg.norm(x) - 0.3**0.5, 0)),
-        _rough("endless slope (2)", [1, 1], lambda x: x[0] ** 2 + 1 / np.hypot(1, x[1]), 0.02, 0.2,
-               lambda x: np.inf),
-    ]  # fmt: skip
 
 
 def run(case: Case, seed: int, per_variable: int, tol: float | None = None) -> Any:
