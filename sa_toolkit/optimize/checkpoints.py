@@ -33,6 +33,7 @@ from sa_toolkit.optimize.history import History
 from sa_toolkit.optimize.kinks import Suspicion
 from sa_toolkit.optimize.radius import Assessment
 from sa_toolkit.optimize.refining import Site
+from sa_toolkit.optimize.roughness import Walk
 from sa_toolkit.optimize.sample import Sample
 from sa_toolkit.optimize.search import Search
 from sa_toolkit.optimize.setting import Setup
@@ -61,7 +62,7 @@ _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Snapshot, Setup, State, Task, Scales, History, Stretch, Assessment),
-        *(Search, Travel, Cloud, Bracket, Site, Curvature, Sample, Suspicion, Walls),
+        *(Search, Travel, Cloud, Bracket, Site, Curvature, Sample, Suspicion, Walk, Walls),
     )
 }
 

@@ -69,6 +69,14 @@ def resizing(model: Model, signs: Signs | None, move: float) -> float:
     return max(factor, min(1.0, move / 2))
 
 
+def steadied(factor: float, headroom: float) -> tuple[float, float]:
+    """The factor, cut to half the way back to a size that was too wide; and the way left."""
+    if factor < 0.8:
+        return factor, 1 / factor
+    factor = min(factor, headroom**0.5)
+    return factor, 1.05 * headroom / factor
+
+
 def reframed(model: Model, x: Array, factor: float) -> Array:
     """The next frame, round `x`: one in which the curvature is more alike in every direction."""
     ground, values = model.ground, model.curvatures

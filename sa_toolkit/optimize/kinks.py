@@ -6,6 +6,7 @@ theory/confidence-stop.md gives the sizes.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,8 @@ _PEAK, _TWIST = 0.18, 0.1  # the two signs, at a weak kink
 _ENOUGH = 3.0  # the log likelihood ratio that rules one out (Wald)
 _CLEAR = 2.5  # deviations by which a peak must stand out to be remembered, in one variable
 _FADED = 0.65  # of the width, at which a smooth objective's peak is less than half
+_CORE = 0.42  # in frames, between the innermost pairs and the rest
+_PLACES = np.linspace(-0.5, 0.5, 7)  # in steps, at which a kink is fitted
 _FARTHEST = 0.6  # in steps, that a kink may be from the fitted minimum
 
 
@@ -29,6 +32,36 @@ def _beyond_noise(seen: Array, errors: Array, deviations: float) -> float:
     noise = errors.T @ errors
     left = seen @ seen - np.trace(noise) - deviations * 2**0.5 * np.linalg.norm(noise)
     return float(max(left, 0) ** 0.5)
+
+
+def _twist(model: Model) -> tuple[Array, Array]:
+    """How far the innermost pairs alone would move the answer, and rows for its covariance."""
+
+    def core(z: Array) -> Array:
+        return z * np.exp(-((np.linalg.norm(z, axis=1, keepdims=True) / _CORE) ** 4))
+
+    fit = model.fit
+    axes, precisions, pulls, effects = fit.beside(fit.robust, fit.rows.columns(core))
+    moves = np.linalg.solve(model.safe, axes - effects)
+    return moves @ (pulls / precisions), (moves / precisions**0.5).T
+
+
+def _against_a_kink(model: Model, steps: Array) -> float:
+    """The log likelihood ratio of the smooth fit to the best kink across one of the steps.
+
+    A kink gets the size at which it would stand in for all the higher terms.
+    """
+    fit, normals = model.fit, steps.T / (steps**2).sum(axis=1)
+    kinks = fit.rows.columns(lambda z: np.abs((z @ normals)[..., None] - _PLACES))
+    alone = fit.beside(fit.without(fit.terms.excesses > 0), kinks)
+    pulls, precisions = alone.singly()
+    sizes = np.maximum(pulls / precisions, 0)
+    gains = (sizes * pulls / 2).reshape(len(steps), -1)
+    best = gains.max(axis=1, keepdims=True)
+    is_good = (gains >= np.minimum(best - 2, 0.9 * best)) & (best >= best.max() / 2)
+    pulls, precisions = fit.beside(fit.robust, kinks).singly()
+    ratios = sizes * (sizes * precisions / 2 - pulls) + 2  # for its size and its place
+    return float(ratios.min(where=is_good.ravel(), initial=np.inf))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +87,7 @@ class Signs:
 
     def __init__(self, model: Model, earlier: Suspicion | None):
         self.model, dim, terms, found = model, model.dim, model.terms, model.fit.robust
-        twist, errors = model.fit.twist()
-        self.twist = np.linalg.solve(model.safe, twist)
-        self.twist_errors = np.linalg.solve(model.safe, errors.T).T
+        self.twist, self.twist_errors = _twist(model)
         pointing = np.vstack([found.coefficients[terms.columns(1)][:dim].T, self.twist]) + 1e-150
         others = model.ground.generator(4).normal(size=(min(8 * (dim - 1), 48), dim))
         suspect = [model.unframe @ earlier.step] if earlier else []
@@ -108,8 +139,9 @@ class Signs:
         gaps = np.minimum(model.centre - lower, upper - model.centre) / extents
         return 0.3 * model.fit.bending() ** 2 * (1 - _ramp(gaps, 0.2, 0.5))
 
-    def feared(self, metric: Array) -> float:
-        """The bias of a kink that would explain the skew or an earlier peak, until ruled out."""
+    @cached_property
+    def _behind_skews(self) -> Array:
+        """Along each step, the bias of a kink that would explain the skew and is not ruled out."""
         model, steps = self.model, self.steps
         squares = (steps**2).sum(axis=1)
         twists = -np.sign(self.skews) * (steps @ self.twist) / squares
@@ -124,6 +156,14 @@ class Signs:
         sizes += self.skew_errors
         kinks = np.minimum(2 * sizes, _FARTHEST) * _ramp(sizes, 0.1, 0.2)
         kinks *= 1 - _ramp(evidence, _ENOUGH - 1, _ENOUGH)
+        if kinks.any():
+            against = _against_a_kink(model, steps[np.argsort(-sizes)[:16]])
+            kinks *= 1 - _ramp(np.array(against), _ENOUGH - 1, _ENOUGH)
+        return kinks
+
+    def feared(self, metric: Array) -> float:
+        """The bias of a kink that would explain the skew or an earlier peak, until ruled out."""
+        kinks = self._behind_skews
         if self.suspicion and not self.suspicion.has_faded:
             kinks = np.maximum(kinks, min(4 * self.suspicion.peak, 0.4))
-        return float(np.max(kinks * np.linalg.norm(steps @ metric.T, axis=1)))
+        return float(np.max(kinks * np.linalg.norm(self.steps @ metric.T, axis=1)))

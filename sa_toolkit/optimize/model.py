@@ -29,6 +29,8 @@ class Model:
         The same from all measurements.
     safe, axes, curvatures, floor
         A matrix for Newton's step; the fitted one's axes and eigenvalues; and their error.
+    metric
+        Takes a move to the user's units.
     reader
         Turns a gradient into the distance that it stands for.
     misfit, noise, twins
@@ -47,6 +49,7 @@ class Model:
     ):
         self.ground, self.loose, self.centre, self.frame = ground, loose, x[loose], frame
         self.dim, self.unframe = len(frame), np.linalg.inv(frame)
+        self.metric = ground.scale[loose, None] * frame
         self.terms = terms = Terms(self.dim, ground.of_field)
         sample, rounding = self._framed(sample, x)
         taken = np.zeros((self.dim, self.dim))

@@ -10,7 +10,6 @@ from scipy import special
 
 from sa_toolkit.model.checks import Array
 from sa_toolkit.optimize.curvature import operator_norm
-from sa_toolkit.optimize.kinks import Signs
 from sa_toolkit.optimize.model import Model
 
 _RISK_SHARE = 0.9  # for the noise; the rest is for looking many times, and for the bounds
@@ -77,9 +76,9 @@ def obstacle(model: Model) -> str:
     return SHORT if model.count < 170 + 20 * model.dim and is_noisy else ""
 
 
-def radius(model: Model, signs: Signs | None) -> tuple[Array, float]:
-    """The solution from all measurements, and its radius in the user's units."""
-    ground, fit, dim = model.ground, model.fit, model.dim
+def radius(model: Model, kink: float) -> tuple[Array, float]:
+    """The solution from all measurements, and its radius with that allowance for a kink."""
+    ground, fit, dim, metric = model.ground, model.fit, model.dim, model.metric
     x = model.solution(model.raw)
     move = float(np.linalg.norm(model.unframe @ (x - model.centre)))
     errors = np.vstack([model.raw_errors, move * model.curvature.errors]) @ model.reader.T
@@ -92,10 +91,8 @@ def radius(model: Model, signs: Signs | None) -> tuple[Array, float]:
     reach = move + smallest_radius(noise, bending, move)
     if not reach < 1.2:
         return x, np.inf
-    metric = ground.scale[model.loose, None] * model.frame
     noise = norm_quantile(errors @ metric.T, _RISK_SHARE * ground.risk, model.freedom)
     noise += bending * reach**2 * float(np.linalg.norm(metric)) / dim**0.5
-    kink = max(signs.seen(metric), signs.feared(metric)) if signs else 0.0
     ripples, rounding = np.array([model.ripples(), fit.rounding]) / model.curvatures.min()
     # Ripples of height h can hold a minimum wherever the bowl is lower than 2 h.
     hidden = rounding + (ripples if ground.of_field else (4 * ripples) ** 0.5)

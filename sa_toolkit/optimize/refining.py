@@ -4,7 +4,7 @@ A round's points are fixed before it is measured. Afterwards the polynomial is f
 measurements near the centre, the centre moves to its solution, and the frame is renewed.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from sa_toolkit.optimize.ground import Ground
 from sa_toolkit.optimize.kinks import Signs, Suspicion
 from sa_toolkit.optimize.model import Model
 from sa_toolkit.optimize.radius import Assessment
+from sa_toolkit.optimize.roughness import Walk, roughness
 from sa_toolkit.optimize.sample import SET, Sample
 from sa_toolkit.optimize.serial import one_thread
 from sa_toolkit.optimize.walls import Walls
@@ -43,8 +44,10 @@ class Site:
         was hidden by ripples or by lopsided noise.
     unsettled
         Rises with each round that finds no bowl, or has far to go, and falls with each other one.
-    suspicion
-        A peak in the curvature that may be a kink.
+    suspicion, walk
+        A peak in the curvature that may be a kink, and what may be many small ones.
+    headroom
+        The factor that would take the frame back to a size that proved too wide.
     noise, is_noisy
         The usual difference between repeats, and whether any of them differ.
     """
@@ -66,6 +69,8 @@ class Site:
     noise: float = 0.0
     is_noisy: bool = False
     suspicion: Suspicion | None = None
+    walk: Walk = field(default_factory=Walk)
+    headroom: float = np.inf
 
     @property
     def is_lost(self) -> bool:
@@ -175,8 +180,14 @@ class Round:
         is_failing = lost > 3 * (failed.mean() / len(new)) ** 0.5
         obstacle = radius.FAILING if is_failing else radius.obstacle(model)
         fits = obstacle in ("", radius.SHORT)
-        found = self._assessed(model, signs, x, obstacle or ("" if site.passed else radius.SHORT))
+        kink = 0.0
+        if signs and fits:
+            walk, kink = roughness(model, site.walk, signs.suspicion is not None)
+            kink = max(kink, signs.seen(model.metric), signs.feared(model.metric))
+            site = replace(site, suspicion=signs.suspicion, walk=walk)
+        found = self._assessed(model, kink, x, obstacle or ("" if site.passed else radius.SHORT))
         factor = 0.5 if is_failing else framing.resizing(model, signs, length)
+        factor, headroom = framing.steadied(factor, site.headroom if length < 0.5 else np.inf)
         frame = framing.reframed(model, x, factor)
         grows = rms(model.unframe @ frame) * self.dim**0.5 > 1.4  # and may yet show a bowl
         is_adrift = length > 1 or (model.clarity < 2 and not grows)
@@ -186,6 +197,7 @@ class Round:
             x=x,
             step=x - site.x,
             frame=frame,
+            headroom=headroom,
             curvature=model.curvature,
             sample=_trimmed(sample, model),
             counted=model.count / (1 + is_steep * (10 * length) ** 2),
@@ -195,19 +207,17 @@ class Round:
             unsettled=max(0, site.unsettled + (1 if is_adrift else -1)),
             noise=model.noise * unit,
             is_noisy=model.is_noisy,
-            suspicion=signs.suspicion if signs and fits else site.suspicion,
         )
         side = model.pressed(aim if length <= 1 else x[loose], fits)
         return site, found, side * ground.may_rest_on_bounds
 
-    def _assessed(self, model: Model, signs: Signs | None, x: Array, obstacle: str) -> Assessment:
+    def _assessed(self, model: Model, kink: float, x: Array, obstacle: str) -> Assessment:
         ground, loose = self.ground, self.loose
-        metric = ground.scale[loose, None] * model.frame
-        error = float(np.linalg.norm(model.errors @ model.reader.T @ metric.T))
+        error = float(np.linalg.norm(model.errors @ model.reader.T @ model.metric.T))
         if obstacle:
             return Assessment(x, np.inf, obstacle, error)
         centre = x.copy()
-        centre[loose], size = radius.radius(model, signs)
+        centre[loose], size = radius.radius(model, kink)
         if not size < np.inf or (ground.clip(centre) != centre).any():
             return Assessment(x, np.inf, radius.FAR, error)
         if size <= ground.tol:
@@ -227,7 +237,8 @@ class Round:
         x = np.where(side, np.where(side < 0, ground.lower, ground.upper), site.x)
         known = Curvature.guessed(hessian[new])
         site = replace(site, x=x, frame=frame, curvature=known, walls=walls, step=0 * x)
-        return replace(site, assessment=Assessment(x), counted=0, passed=0, suspicion=None)
+        site = replace(site, suspicion=None, walk=Walk(), headroom=np.inf)
+        return replace(site, assessment=Assessment(x), counted=0, passed=0)
 
 
 def _moved(model: Model, aim: Array, last: Array) -> Array:

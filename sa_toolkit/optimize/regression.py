@@ -9,6 +9,7 @@ whatever their law.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from sa_toolkit.model.checks import Array
@@ -32,6 +33,29 @@ class Solution(NamedTuple):
     weights: Array
     residuals: Array  # widened by what the fit has taken from each
     taken: float  # degrees of freedom
+
+
+class Extension(NamedTuple):
+    """Combinations of further terms, one to a column of `axes`, whose estimates are independent.
+
+    Each one's estimate is its pull over its precision. At a size of 1, it biases the robust fit's
+    gradient by its column of `effects`.
+    """
+
+    axes: Array
+    precisions: Array
+    pulls: Array
+    effects: Array
+
+    def singly(self) -> tuple[Array, Array]:
+        """The pull and the precision of each further term, if it were the only one."""
+        return self.axes @ self.pulls, self.axes**2 @ self.precisions
+
+    def evidence(self, variances: ArrayLike) -> Array:
+        """The log likelihood ratio against leaving them out, for each variance of their prior."""
+        ratios = np.multiply.outer(variances, self.precisions)
+        gains = self.pulls**2 / self.precisions * ratios / (1 + ratios) - np.log1p(ratios)
+        return gains.sum(axis=-1) / 2
 
 
 class Fit:
@@ -59,8 +83,8 @@ class Fit:
         start = np.zeros((len(terms.owners), clean.shape[1]))
         for number in range(1, _MOST_PASSES + 1):
             spread, trust, _ = self.scatter
-            weights = rows.taper * rows.repeats / spread**2
-            self.robust = found = self._solved(weights * trust, clean, start)
+            weights, sizes = rows.taper * rows.repeats / spread**2, self.sizes[terms.owners]
+            self.robust = found = self._solved(weights * trust, clean, start, sizes)
             new = scatter(rows, found.residuals, found.taken, rounding + _FINEST * self.signal)
             start = found.coefficients
             is_settled = number >= _PASSES and np.abs(np.log(new.spread / spread)).mean() < 0.1
@@ -71,11 +95,11 @@ class Fit:
         self.raw = self.robust
         if trust.min() < 0.5 or (raw != clean).any():
             excess = rms((raw - rows.terms @ start) * weights[:, None] ** 0.5)
-            self.raw = self._solved(weights / max(1, excess**2), raw, start)
+            self.raw = self._solved(weights / max(1, excess**2), raw, start, sizes)
 
-    def _solved(self, weights: Array, values: Array, start: Array) -> Solution:
+    def _solved(self, weights: Array, values: Array, start: Array, sizes: Array) -> Solution:
         """The posterior, as a correction to `start` so that rounding does not build up."""
-        table, precisions = self.rows.terms, self.sizes[self.terms.owners] ** -2
+        table, precisions = self.rows.terms, sizes**-2
         weighted = table * np.sqrt(weights)[:, None]
         matrix = weighted.T @ weighted + np.diag(precisions)
         units = np.diag(matrix) ** -0.5
@@ -144,7 +168,9 @@ class Fit:
         squares = np.zeros(5)
         for _, _, excess, columns in self.terms.groups:
             squares[max(excess, 0)] += rms(self.robust.coefficients[columns]) ** 2
-        return self._bending(*np.sqrt(squares[1:3]))
+        # A steep rim puts its rise into the highest degrees, and makes the lower ones look small.
+        rim = (squares[3] ** 0.5 / self.signal) ** 0.5
+        return max(self._bending(*np.sqrt(squares[1:3])), rim)
 
     def errors(self, solution: Solution) -> tuple[Array, float]:
         """Rows whose outer products sum to the placing terms' covariance, and their freedom."""
@@ -168,14 +194,19 @@ class Fit:
         whole = float(np.trace(covariance[placing, placing]))
         return added / max(whole - added, 1e-3 * whole)
 
-    def twist(self) -> tuple[Array, Array]:
-        """What the innermost pairs alone would add to the gradient, and rows for its covariance."""
-        rows, found = self.rows, self.robust
-        weighted = rows.core * found.weights[:, None]
+    def without(self, dropped: np.ndarray) -> Solution:
+        """The robust solution with some terms held at 0."""
+        found, sizes = self.robust, self.sizes[self.terms.owners] * np.where(dropped, 1e-9, 1)
+        start = found.coefficients * ~dropped[:, None]
+        return self._solved(found.weights, self.rows.values[1], start, sizes)
+
+    def beside(self, found: Solution, columns: Array) -> Extension:
+        """What further terms would add to a solution for values."""
+        rows, weighted = self.rows, columns * found.weights[:, None]
         shared = rows.terms.T @ weighted
-        taken = found.covariance @ shared
-        precisions, axes = np.linalg.eigh(rows.core.T @ weighted - shared.T @ taken)
-        axes = axes / np.maximum(precisions, 1e-30) ** 0.5
-        root = (np.eye(len(axes)) - taken[self.terms.placing]) @ axes
-        left = rows.values[1] - rows.terms @ found.coefficients
-        return (root @ (axes.T @ (weighted.T @ left))).ravel(), root.T
+        precisions, axes = np.linalg.eigh(
+            columns.T @ weighted - shared.T @ found.covariance @ shared
+        )
+        pulls = (rows.values[1] - rows.terms @ found.coefficients)[:, 0] @ weighted @ axes
+        effects = self.robust.covariance[self.terms.placing] @ shared @ axes
+        return Extension(axes, np.maximum(precisions, 1e-30), pulls, effects)

@@ -3,6 +3,7 @@
 A large round repeats its sets and keeps their means, so that the sample stays small.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +15,6 @@ from sa_toolkit.optimize.terms import Terms
 SET = 4
 OUTLYING = 4.5  # in standard deviations, as the median deviation estimates them
 WINDOW = 1.45  # in frames: points count for less from 1 on, and from here on for nothing
-_CORE = 0.42  # in frames, between the innermost pairs and the rest
 
 _PAIRS = np.array([[1, -1, 0, 0], [0, 0, 1, -1], [1, 1, 0, 0], [0, 0, 1, 1]]) / 2**0.5
 _SHARED = np.vstack([_PAIRS[:2], [[0.5, 0.5, -0.5, -0.5], [0.5] * SET]])
@@ -92,10 +92,13 @@ class Sample:
 
 
 class Rows(NamedTuple):
-    """A regression's data. Rows of one `kind` have noise of one size at one `reach`."""
+    """A regression's data. Rows of one `kind` have noise of one size at one `reach`.
+
+    `columns` takes a function of points, one to a row, and gives its values as further terms.
+    """
 
     terms: Array
-    core: Array  # the terms that place the solution, cut off beyond the innermost pairs
+    columns: Callable[[Callable[[Array], Array]], Array]
     values: Array  # from all repeats, and from those that are no outliers
     repeats: Array
     reach: Array
@@ -119,18 +122,18 @@ def rows(sample: Sample, terms: Terms, frame: Array, shares_noise: bool) -> Rows
     near = (distances < WINDOW) & np.isfinite(sample.values).all(axis=(2, 3))
     distances = np.where(near, distances, WINDOW)
     reach = np.where(contrasts != 0, distances[:, None], 0).max(axis=2)
-    table = terms.at(np.where(near[..., None], sample.points, 0).reshape(-1, terms.dim), frame)
-    table = table.reshape(len(sample), SET, -1)
-    core = table[..., terms.placing] * np.exp(-((distances[..., None] / _CORE) ** 4))
-    values = np.where(near[..., None, None], sample.values, 0).transpose(2, 0, 1, 3)
-    if kinds.any():
-        table, core, values = (contrasts @ part for part in (table, core, values))
     sets, places = used = np.nonzero(reach < WINDOW)
     if len(sets) < terms.dim + SET:
         raise np.linalg.LinAlgError("Too few measurements are near.")
-    values, reach = values[:, sets, places], reach[used]
+    points = np.where(near[..., None], sample.points, 0).reshape(-1, terms.dim)
+
+    def columns(function: Callable[[Array], Array]) -> Array:
+        table = function(points).reshape(len(sample), SET, -1)
+        return (contrasts @ table if kinds.any() else table)[used]
+
+    values = np.where(near[..., None, None], sample.values, 0).transpose(2, 0, 1, 3)
+    values, reach = (contrasts @ values)[:, sets, places], reach[used]
     taper = np.minimum((WINDOW - reach) / (WINDOW - 1.05), 1) ** 2
-    repeats, kind = sample.repeats[sets], kinds[places]
-    return Rows(
-        table[used], core[used], values, repeats, reach, taper, kind, not _has_ties(values[0])
-    )
+    table, repeats = columns(lambda z: terms.at(z, frame)), sample.repeats[sets]
+    may_be_trimmed = not _has_ties(values[0])
+    return Rows(table, columns, values, repeats, reach, taper, kinds[places], may_be_trimmed)
