@@ -202,11 +202,11 @@ class Fit:
 
     def beside(self, found: Solution, columns: Array) -> Extension:
         """What further terms would add to a solution for values."""
-        rows, weighted = self.rows, columns * found.weights[:, None]
-        shared = rows.terms.T @ weighted
-        precisions, axes = np.linalg.eigh(
-            columns.T @ weighted - shared.T @ found.covariance @ shared
-        )
-        pulls = (rows.values[1] - rows.terms @ found.coefficients)[:, 0] @ weighted @ axes
+        rows, roots = self.rows, np.sqrt(found.weights)[:, None]
+        weighted = columns * roots
+        shared = (rows.terms * roots).T @ weighted
+        matrix = weighted.T @ weighted - shared.T @ found.covariance @ shared
+        precisions, axes = np.linalg.eigh(matrix)
+        left = (rows.values[1] - rows.terms @ found.coefficients) * roots
         effects = self.robust.covariance[self.terms.placing] @ shared @ axes
-        return Extension(axes, np.maximum(precisions, 1e-30), pulls, effects)
+        return Extension(axes, np.maximum(precisions, 1e-30), left[:, 0] @ weighted @ axes, effects)
