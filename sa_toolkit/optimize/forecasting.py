@@ -16,13 +16,16 @@ from sa_toolkit.optimize.refining import Site
 from sa_toolkit.optimize.rehearsal import Rehearsal
 from sa_toolkit.optimize.serial import one_thread
 
-_MOST_DOUBT = 1.5  # of the curvature: it need not yet be clear enough for a radius
+# The curvature need not yet be clear enough for a radius, but its mean must be known.
+_MOST_DOUBT, _LEAST_CLARITY = 1.5, 4.5
 _LONGER = "make the pilot longer, as by result.optimizer.resume(maxfev=...).run(fun)"
+
+_KINK = "The pilot has not ruled out a kink at the solution, which would take far more."
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """What `forecast` expects. It is an estimate, and more often too low than too high.
+    """What `forecast` expects. It is an estimate of the median run, and runs differ.
 
     Attributes
     ----------
@@ -30,17 +33,21 @@ class Forecast:
         In all, for a fresh run that is asked for the tolerance.
     tol, confidence
         What that run is asked for.
+    caveat
+        What the pilot saw that may make it take far more, or nothing.
     """
 
     measurements: int
     tol: float
     confidence: float
+    caveat: str = ""
 
     def __str__(self) -> str:
         return (
             f"About {self.measurements:,} measurements reach tol={self.tol:g} at "
-            f"{100 * self.confidence:g}% confidence. This is usually right within a factor of two."
-        )
+            f"{100 * self.confidence:g}% confidence. This is usually right within a factor of two. "
+            f"{self.caveat}"
+        ).strip()
 
 
 def _pilot_model(ground: Ground, site: Site) -> Model | None:
@@ -55,8 +62,11 @@ def _pilot_model(ground: Ground, site: Site) -> Model | None:
     except np.linalg.LinAlgError:
         raise AssumptionError(f"The pilot has not yet seen the curvature; {_LONGER}.") from None
     obstacle = radius.obstacle(model)
-    if obstacle in ("", radius.SHORT) or (obstacle == radius.UNCLEAR and model.doubt < _MOST_DOUBT):
-        return model
+    if obstacle in ("", radius.SHORT, radius.UNCLEAR):
+        most = _MOST_DOUBT * (2 if model.terms.lack_a_hessian else 1)
+        if model.doubt < most and model.clarity > _LEAST_CLARITY:
+            return model
+        obstacle = radius.UNCLEAR
     raise AssumptionError(f"No forecast can be made: {obstacle}. If it may be smooth, {_LONGER}.")
 
 
@@ -65,7 +75,7 @@ def forecast(result: Any, tol: float, confidence: float | None = None) -> Foreca
 
     It plays the run through on the polynomial and the noise that a pilot saw near its answer. A
     pilot of some hundreds of measurements per variable is needed. The forecast is usually within a
-    factor of two, and otherwise mostly too low; see docs/measurements.md.
+    factor of two, if the objective is smooth; see docs/measurements.md.
 
     Parameters
     ----------
@@ -104,8 +114,10 @@ def forecast(result: Any, tol: float, confidence: float | None = None) -> Foreca
     with one_thread(), np.errstate(all="ignore"):
         ground = replace(setup.ground, tol=tol)
         rehearsal = Rehearsal(ground, site, _pilot_model(ground, site))
-        rounds = np.median([rehearsal.cost(seed) for seed in range(5 if len(site.x) < 12 else 1)])
+        rounds = np.median([rehearsal.cost(seed) for seed in range(min(7, 48 // len(site.x)) | 1)])
     total = rounds + (state.search.spent - site.spent if state.search else rounds)
     if not total < 1e18:
         raise AssumptionError(f"The pilot shows no slope that would lead to tol; {_LONGER}.")
-    return Forecast(int(float(f"{math.ceil(total):.2g}")), tol, setup.confidence)
+    may_be_rough = site.walk.size or (site.suspicion and not site.suspicion.has_faded)
+    rounded = int(float(f"{math.ceil(total):.2g}"))
+    return Forecast(rounded, tol, setup.confidence, _KINK if may_be_rough else "")

@@ -8,14 +8,14 @@ import numpy as np
 from sa_toolkit.model.checks import Array
 from sa_toolkit.optimize.curvature import operator_norm, rms
 from sa_toolkit.optimize.ground import Ground
-from sa_toolkit.optimize.kinks import Signs
+from sa_toolkit.optimize.kinks import Signs, behind_a_bend
 from sa_toolkit.optimize.model import Model
 
 _STRAIN = 0.38  # of the variance, from the terms that the data barely resolve
 _BENDING, _MOST_BENDING = 0.55, 0.68
 _GROWTH = 2.5  # of the noise from the centre outwards, beyond which width gains nothing
 _CLARITY = 6  # the curvature over its error, and the frame over the answer's, below which it widens
-_SLOPE_DOUBT = 0.13  # a field's frame serves only to show its slope
+_SLOPE_DOUBT, _MOST_SLOPE_DOUBT = 0.13, 0.22  # a field's frame serves only to show its slope
 _SHAPING = 0.35  # the power of the curvatures by which each round reshapes the frame
 
 
@@ -49,6 +49,8 @@ def resizing(model: Model, signs: Signs | None, move: float) -> float:
         bending *= 1.4
     factor = min(_towards(_STRAIN, fit.strain(), 1 / 6, 0.8), _towards(_BENDING, bending, 0.7, 0.6))
     if signs is None:
+        least = float(np.clip(model.doubt / _MOST_SLOPE_DOUBT, 0.7, 1))
+        factor = min(factor, _towards(1.5 * error, behind_a_bend(model), 1 / 3, least))
         factor = min(factor, max(model.doubt / _SLOPE_DOUBT, 0.7))
     elif kink := signs.seen(same, 1.0):
         factor = min(factor, _towards(0.8 * error, kink, 1 / 6, 0.6))

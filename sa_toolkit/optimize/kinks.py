@@ -64,6 +64,11 @@ def _against_a_kink(model: Model, steps: Array) -> float:
     return float(ratios.min(where=is_good.ravel(), initial=np.inf))
 
 
+def behind_a_bend(model: Model) -> float:
+    """In frames, the bias of a kink that would explain a field's skew. No sign rules one out."""
+    return 0.45 * model.fit.skew() ** 2
+
+
 @dataclass(frozen=True, eq=False)
 class Suspicion:
     """A `peak` that was seen along a `step`, and may be a kink in a bowl.

@@ -12,9 +12,9 @@ import numpy as np
 
 from sa_toolkit.model.checks import Array
 from sa_toolkit.optimize import design, framing, radius
-from sa_toolkit.optimize.curvature import Curvature, folded, rms
+from sa_toolkit.optimize.curvature import Curvature, folded, operator_norm, rms
 from sa_toolkit.optimize.ground import Ground
-from sa_toolkit.optimize.kinks import Signs, Suspicion
+from sa_toolkit.optimize.kinks import Signs, Suspicion, behind_a_bend
 from sa_toolkit.optimize.model import Model
 from sa_toolkit.optimize.radius import Assessment
 from sa_toolkit.optimize.roughness import Walk, roughness
@@ -180,7 +180,7 @@ class Round:
         is_failing = lost > 3 * (failed.mean() / len(new)) ** 0.5
         obstacle = radius.FAILING if is_failing else radius.obstacle(model)
         fits = obstacle in ("", radius.SHORT)
-        kink = 0.0
+        kink = behind_a_bend(model) * operator_norm(model.metric)
         if signs and fits:
             walk, kink = roughness(model, site.walk, signs.suspicion is not None)
             kink = max(kink, signs.seen(model.metric), signs.feared(model.metric))

@@ -6,6 +6,7 @@ suggest, and so counts as error. The noise's share of the error is from the resi
 whatever their law.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -163,14 +164,20 @@ class Fit:
         dim, signal = self.terms.dim, self.signal
         return max((first / signal) ** 2 * (dim + 1) / 2, second / signal * min(dim, 2)) ** 0.5
 
+    def _fitted(self, excess: int) -> float:
+        """The size of one degree's coefficients."""
+        groups = (group for group in self.terms.groups if group.excess == excess)
+        return math.hypot(*(rms(self.robust.coefficients[group.columns]) for group in groups))
+
+    def skew(self) -> float:
+        """The ratio of the next degree's size to the signal, as along a single variable."""
+        return self._bending(self._fitted(1), 0.0)
+
     def bending(self) -> float:
-        """The ratio of one fitted degree's size to the last's, as along a single variable."""
-        squares = np.zeros(5)
-        for _, _, excess, columns in self.terms.groups:
-            squares[max(excess, 0)] += rms(self.robust.coefficients[columns]) ** 2
+        """The ratio of one fitted degree's size to the last's, likewise."""
         # A steep rim puts its rise into the highest degrees, and makes the lower ones look small.
-        rim = (squares[3] ** 0.5 / self.signal) ** 0.5
-        return max(self._bending(*np.sqrt(squares[1:3])), rim)
+        rim = (self._fitted(3) / self.signal) ** 0.5
+        return max(self._bending(self._fitted(1), self._fitted(2)), rim)
 
     def errors(self, solution: Solution) -> tuple[Array, float]:
         """Rows whose outer products sum to the placing terms' covariance, and their freedom."""
@@ -199,6 +206,11 @@ class Fit:
         found, sizes = self.robust, self.sizes[self.terms.owners] * np.where(dropped, 1e-9, 1)
         start = found.coefficients * ~dropped[:, None]
         return self._solved(found.weights, self.rows.values[1], start, sizes)
+
+    def evidence_for(self, chosen: np.ndarray, lower: Solution | None = None) -> float:
+        """The log likelihood ratio of this fit to the `lower` one, which lacks the chosen terms."""
+        columns = self.rows.terms[:, chosen] * self.sizes[self.terms.owners[chosen]]
+        return float(self.beside(lower or self.without(chosen), columns).evidence(1))
 
     def beside(self, found: Solution, columns: Array) -> Extension:
         """What further terms would add to a solution for values."""

@@ -7,36 +7,63 @@ as one of a thousand.
 from dataclasses import replace
 
 import numpy as np
+from scipy import optimize
 
 from sa_toolkit.model.checks import Array
 from sa_toolkit.optimize.curvature import Curvature, along, folded, rms
 from sa_toolkit.optimize.ground import Ground
 from sa_toolkit.optimize.model import Model
-from sa_toolkit.optimize.radius import Assessment
+from sa_toolkit.optimize.radius import Assessment, norm_quantile
 from sa_toolkit.optimize.refining import Round, Site
-from sa_toolkit.optimize.sample import SET, Sample
+from sa_toolkit.optimize.sample import SEPARATE, SET, SHARED, Sample
 from sa_toolkit.optimize.walls import Walls
 
-_WIDEST = 1.15  # of the pilot's frame, beyond which its polynomial says nothing
+_WIDEST = 1.5  # of the pilot's frame, beyond which its polynomial says nothing
 _LONGEST, _MOST_ROUNDS = 1e7, 200  # after which the cost is extrapolated
+_PLAIN = 4.0  # the log likelihood ratio by which a pilot shows that there are no higher terms
 
 
 def _higher_terms(model: Model) -> Array:
-    """Their coefficients, shrunk as far as they may be noise (James and Stein)."""
-    found, coefficients = model.fit.robust, model.fit.robust.coefficients.copy()
-    for group in model.terms.groups:
-        part = coefficients[group.columns]
-        noise = np.diag(found.covariance)[group.columns].mean()
-        part *= max(0, 1 - noise / 2 / (rms(part) ** 2 + 1e-300)) * (group.excess > 0)
-    return coefficients
+    """Their coefficients, unless the pilot has shown that there are none."""
+    fit, is_higher = model.fit, model.terms.excesses > 0
+    return fit.robust.coefficients * is_higher[:, None] * (fit.evidence_for(is_higher) > -_PLAIN)
 
 
-def _noise(model: Model) -> Array:
-    """Rows for the covariance of one measurement at the centre, outliers included."""
-    rows, growth = model.fit.rows, model.fit.scatter.growth
-    sizes = rows.repeats**0.5 / (1 + (growth - 1) * rows.reach**2)
-    left = (model.fit.raw.residuals * sizes[:, None])[rows.kind == 0]
-    return folded(left / len(left) ** 0.5)
+def _slope(model: Model) -> Array:
+    """The fitted one, but without the spread that noise adds to a Hessian's eigenvalues."""
+    if model.ground.of_field:
+        return model.safe
+    apart = model.curvatures - model.curvatures.mean()
+    noise = np.sum((model.curvature.errors @ model.inward.T) ** 2)
+    share = max(0, 1 - noise / (apart.var() + 1e-300)) ** 0.5
+    return (
+        model.axes * np.maximum(model.curvatures - (1 - share) * apart, model.floor) @ model.axes.T
+    )
+
+
+def _most(model: Model) -> float:
+    """Measurements that a smooth objective seldom outlasts. Noise can make its polynomial rough."""
+    errors = model.raw_errors @ model.reader.T @ model.metric.T
+    ratio = norm_quantile(errors, model.ground.risk, model.freedom) / model.ground.tol
+    return 6 * model.count * min(max(ratio, 1), 1e30) ** 2.6
+
+
+def _noises(model: Model) -> list[tuple[Array, Array]]:
+    """For each kind of row, the variance as a polynomial in the squared reach, outliers included.
+
+    With it come rows for the outputs' covariance at a variance of 1.
+    """
+    rows, found = model.fit.rows, []
+    for kind in range(3 if model.ground.shares_noise else 1):
+        mine = (rows.kind == kind) & (rows.reach < 1.2)
+        left = (model.fit.raw.residuals * rows.repeats[:, None] ** 0.5)[mine]
+        powers, squares = rows.reach[mine, None] ** [0, 2, 4], (left**2).mean(axis=1)
+        sizes = model.fit.scatter.spread[mine] ** 2
+        shape = optimize.nnls(powers / sizes[:, None], squares / sizes)[0]
+        found.append(
+            (shape, folded(left / (len(left) * (powers @ shape + 1e-300))[:, None] ** 0.5))
+        )
+    return found
 
 
 class Rehearsal:
@@ -44,23 +71,34 @@ class Rehearsal:
 
     def __init__(self, ground: Ground, pilot: Site, model: Model | None):
         self.ground, self.pilot, self.model = ground, pilot, model
-        self.noise = _noise(model) if model else np.ones((1, 1))
-        self.coefficients = _higher_terms(model) if model else np.empty(0)
+        self.noises = _noises(model) if model else [(np.eye(3)[0], np.ones((1, 1)))]
+        self.most = _most(model) if model and not pilot.walls.side.any() else np.inf
+        if model:
+            self.slope, self.higher = _slope(model), _higher_terms(model)
+
+    def _noise(self, reach: Array, rng: np.random.Generator) -> Array:
+        """Of one measurement at each of some points, by their distance from the pilot's centre."""
+        contrasts, kinds = SHARED if len(self.noises) > 1 else SEPARATE
+        reach = np.where(contrasts != 0, reach.reshape(-1, 1, SET), 0).max(axis=2)
+        draws = []
+        for (shape, rows), distances in zip([self.noises[k] for k in kinds], reach.T, strict=True):
+            sizes = (distances[:, None] ** [0, 2, 4] @ shape) ** 0.5
+            draws.append(rng.normal(size=(len(sizes), len(rows))) @ rows * sizes[:, None])
+        return (contrasts.T @ np.stack(draws, axis=1)).reshape(reach.size, -1)
 
     def _sample(self, work: Round, rng: np.random.Generator) -> Sample:
         pilot, model, points = self.pilot, self.model, work.lap
-        found = rng.normal(size=(len(points), len(self.noise))) @ self.noise / work.laps**0.5
+        z = (points[:, model.loose] - model.centre) @ model.unframe.T if model else 0 * points
+        found = self._noise(np.linalg.norm(z, axis=1), rng) / work.laps**0.5
         if model:
-            z = (points[:, model.loose] - model.centre) @ model.unframe.T
-            found *= 1 + (model.fit.scatter.growth - 1) * (z**2).sum(axis=1, keepdims=True)
-            found += model.terms.at(z, model.frame) @ self.coefficients
-            found += z @ model.safe.T if self.ground.of_field else along(model.safe, z)[:, None] / 2
+            found += model.terms.at(z, model.frame) @ self.higher
+            found += z @ self.slope.T if self.ground.of_field else along(self.slope, z)[:, None] / 2
         if self.ground.of_field:
             values = np.tile(-1.0 * pilot.walls.side, (len(points), 1))
             if model:
                 values[:, model.loose] = found @ model.outward.T
         else:
-            rises = np.abs(points - pilot.x) @ pilot.walls.clarity * rms(self.noise)
+            rises = np.abs(points - pilot.x) @ pilot.walls.clarity * self.noises[0][0][0] ** 0.5
             values = (found + rises[:, None]) * (model.unit if model else 1.0)
         values = np.stack([values] * 2, axis=1).reshape(-1, SET, 2, values.shape[1])
         return Sample(
@@ -73,9 +111,9 @@ class Rehearsal:
         walls, rng = Walls.untested(pilot.walls.side, pilot.walls.depth), ground.generator(5)
         known, x = Curvature.guessed(pilot.curvature.matrix), pilot.x
         site = Site(x, pilot.frame / 4, known, walls, Assessment(x), pilot.sample[:0], 0 * x)
-        while site.assessment.radius > ground.tol:
+        while site.assessment.radius > ground.tol and site.spent < self.most:
             if site.spent > _LONGEST or site.number > _MOST_ROUNDS:
-                return site.spent * (site.assessment.radius / ground.tol) ** 2.5
+                return min(self.most, site.spent * (site.assessment.radius / ground.tol) ** 2.5)
             work = Round(ground, site)
             site = work.sampled(self._sample(work, rng))
             if (site.walls.side == pilot.walls.side).all():

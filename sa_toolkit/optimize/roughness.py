@@ -4,7 +4,6 @@ Such a sum is like a bowl whose gradient has a random walk added. The walk's lon
 higher terms that fall off too slowly for a smooth objective, and its short ones move the minimum.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +34,7 @@ def _ridges(model: Model, power: int) -> Array:
     normals = model.ground.generator(6).normal(size=(dim, count // 2)).repeat(2, axis=1)
     normals *= (-1) ** np.arange(count) / np.linalg.norm(normals, axis=0)
     places = (np.arange(count) + 0.5) / count * 1.2 * min(1, 3 / dim) ** 0.5
-    return model.fit.rows.columns(lambda z: math.prod([(z @ normals - places).clip(0)] * power))
+    return model.fit.rows.columns(lambda z: np.maximum(z @ normals - places, 0) ** power)
 
 
 def roughness(model: Model, walk: Walk, has_peaked: bool) -> tuple[Walk, float]:
@@ -54,9 +53,9 @@ def roughness(model: Model, walk: Walk, has_peaked: bool) -> tuple[Walk, float]:
     evidence, needed = rough.evidence(variances), _SUSPECT_AT_A_PEAK if has_peaked else _SUSPECT
     if not (walk.size or evidence.max() > needed):
         return walk, 0.0
-    fitted = fit.beside(lower, fit.rows.terms[:, dropped] * fit.sizes[terms.owners[dropped]])
+    fitted = fit.evidence_for(dropped, lower)
     rounded = fit.beside(lower, _ridges(model, 3))  # for the smooth terms that the polynomial lacks
-    smooth = max(0, fitted.evidence(1), *rounded.evidence(_RATIOS / rounded.precisions.max()))
+    smooth = max(0, fitted, *rounded.evidence(_RATIOS / rounded.precisions.max()))
 
     unit = model.unit / np.exp(1.5 * np.linalg.slogdet(model.frame)[1] / model.dim)
     against = max(evidence.max(), smooth) - rough.evidence((walk.size / unit) ** 2)

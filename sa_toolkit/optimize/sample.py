@@ -16,8 +16,10 @@ SET = 4
 OUTLYING = 4.5  # in standard deviations, as the median deviation estimates them
 WINDOW = 1.45  # in frames: points count for less from 1 on, and from here on for nothing
 
+# Orthonormal contrasts of a set, and the kind of each.
 _PAIRS = np.array([[1, -1, 0, 0], [0, 0, 1, -1], [1, 1, 0, 0], [0, 0, 1, 1]]) / 2**0.5
-_SHARED = np.vstack([_PAIRS[:2], [[0.5, 0.5, -0.5, -0.5], [0.5] * SET]])
+SEPARATE, _PAIRED = (np.eye(SET), np.zeros(SET, dtype=int)), (_PAIRS, np.array([0, 0, 1, 1]))
+SHARED = np.vstack([_PAIRS[:2], [[0.5, 0.5, -0.5, -0.5], [0.5] * SET]]), np.array([0, 0, 1, 2])
 
 
 def _has_ties(values: Array) -> bool:
@@ -113,11 +115,7 @@ def rows(sample: Sample, terms: Terms, frame: Array, shares_noise: bool) -> Rows
     What a set has in common cancels in its differences, which are then rows of their own kind:
     shared noise, or the error of a Hessian that the terms leave out.
     """
-    contrasts, kinds = np.eye(SET), np.zeros(SET, dtype=int)
-    if shares_noise:
-        contrasts, kinds = _SHARED, np.array([0, 0, 1, 2])
-    elif terms.lack_a_hessian:
-        contrasts, kinds = _PAIRS, np.array([0, 0, 1, 1])
+    contrasts, kinds = SHARED if shares_noise else _PAIRED if terms.lack_a_hessian else SEPARATE
     distances = np.linalg.norm(sample.points, axis=2)
     near = (distances < WINDOW) & np.isfinite(sample.values).all(axis=(2, 3))
     distances = np.where(near, distances, WINDOW)
