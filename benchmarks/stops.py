@@ -82,8 +82,10 @@ def main() -> int:
         print(tabulate(rows, "keys", "github", floatfmt=".2g", missingval="-"), end="\n\n")
     cost = np.median([row["cost over fixed"] for row in smooth])
     print(f"{runs} runs of each. The median cost is {cost:.2g} times the best fixed length.")
-    is_honest = all(row["false"] <= 0.07 * row["claims"] for row in smooth)
-    return int(not (is_honest and cost <= 3 and all(row["false"] <= 0.07 * runs for row in others)))
+    met = [row["false"] <= 0.07 * row["claims"] for row in smooth]
+    met += [row["false"] <= 0.07 * runs for row in others]
+    met += [0.5 <= row["median ratio"] <= 2 for row in smooth if row["forecasts"]]
+    return int(not (all(met) and cost <= 3))
 
 
 if __name__ == "__main__":
