@@ -101,7 +101,7 @@ def forecast(result: Any, tol: float, confidence: float | None = None) -> Foreca
     if not isinstance(optimizer, Optimizer):
         raise InputError(f"forecast takes a result of minimize or find_root, not {shown(result)}.")
     tol = checks.number("tol", tol, above=0)
-    setup, state = optimizer._setup, optimizer._latest()
+    setup, state = optimizer._desk.setup, optimizer._desk.latest()
     if confidence is not None:
         setup = replace(
             setup, confidence=checks.number("confidence", confidence, at_least=0.5, below=1)

@@ -66,7 +66,7 @@ def _against_a_kink(model: Model, steps: Array) -> float:
 
 def behind_a_bend(model: Model) -> float:
     """In frames, the bias of a kink that would explain a field's skew. No sign rules one out."""
-    return 0.45 * model.fit.skew() ** 2
+    return 0.5 * model.fit.skew() ** 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -83,8 +83,8 @@ def radius(model: Model, kink: float) -> tuple[Array, float]:
     move = float(np.linalg.norm(model.unframe @ (x - model.centre)))
     errors = np.vstack([model.raw_errors, move * model.curvature.errors]) @ model.reader.T
     errors /= (1 - model.doubt**2) ** 0.5
-    if ground.of_field:  # its bend may be a kink, with less slope on one side
-        errors /= 1 - min(fit.bending(), 0.8) ** 2
+    if ground.of_field:  # its slope may be less than it seems; a skew counts in the kink
+        errors /= 1 - min(fit.bending() ** 2 - fit.skew() ** 2, 0.64)
     # Half the slope of the lowest terms that Newton's step leaves out, at a distance of 1.
     bending = (3 * (dim + 2)) ** 0.5 / 2 * fit.higher[0] / float(model.curvatures.mean())
     noise = norm_quantile(errors, _RISK_SHARE * ground.risk, model.freedom)

@@ -234,7 +234,7 @@ def test_a_thousand_variables():
 def test_a_radius_stays_with_its_point_after_a_wild_round():
     """Once every variable is held on a bound, no later fit clears the count of wild rounds."""
     (result,) = runs(1, np.sum, 0.1, [2, 2], bounds=(0, 3), maxfev=2000)
-    ground, state = result.optimizer._setup.ground, result.optimizer._state.search
+    ground, state = result.optimizer._desk.setup.ground, result.optimizer._desk.state.search
     trip = replace(
         state.travel, cloud=replace(state.travel.cloud, mean=ground.upper), champion=None
     )

@@ -47,3 +47,13 @@ def test_a_checkpoint_that_can_no_longer_be_written_loses_nothing(seconds, tmp_p
     with warnings.catch_warnings(action="error"), pytest.raises(UserWarning) as caught:
         sa.minimize(square, [1, 2], **options)
     assert caught.value.partial_result.nit > 0
+
+
+def test_a_callback_may_extend_the_budget():
+    optimizer = sa.Optimizer([1, 2], "spsa", maxiter=30, rng=0)
+
+    def extend(x):
+        if optimizer.nit == 10:
+            optimizer.resume(maxiter=60)
+
+    assert optimizer.run(square, callback=extend).nit == 60

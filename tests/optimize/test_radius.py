@@ -137,3 +137,43 @@ def test_spsas_radius_allows_for_the_gradient_that_presses_on_a_bound():
 def test_more_confidence_widens_the_radius():
     low, high = (runs(1, bowl, 0.1, [1, 1], maxiter=300, confidence=c)[0] for c in (0.8, 0.999))
     assert 1.3 * low.radius < high.radius < 3 * low.radius
+
+
+def false_claims(solve, fun, x0, best, tol, runs, **options):
+    """How many of those runs claim the tolerance, and how many of them wrongly."""
+    rngs = [np.random.default_rng([seed, 1]) for seed in range(runs)]
+    ends = [solve(fun, x0, args=(r,), tol=tol, rng=i, **options) for i, r in enumerate(rngs)]
+    errors = [np.linalg.norm(end.x - best) for end in ends if end.success]
+    return len(errors), sum(error > tol for error in errors)
+
+
+def test_a_fit_of_absolute_errors_is_not_taken_for_its_smooth_outline():
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(15, 2))
+    b = a @ [1, -1] + rng.laplace(size=15)
+    corners = [np.linalg.solve(a[[i, j]], b[[i, j]]) for i in range(15) for j in range(i)]
+    best = min(corners, key=lambda x: np.abs(a @ x - b).sum())
+
+    def loss(x, rng):
+        return np.abs(a @ x - b).mean() + 0.02 * rng.normal()
+
+    _, false = false_claims(sa.minimize, loss, [0, 0], best, 0.06, 12, maxfev=4000)
+    assert false <= stats.binom.ppf(0.99, 12, 0.05)
+
+
+def test_a_steep_side_does_not_push_the_answer_out_of_its_radius():
+    def cost(x, rng):
+        return np.exp(np.exp(min(x[0], 3)) - 1) - x[0] + 0.3 * rng.normal()
+
+    claims, false = false_claims(sa.minimize, cost, [1], 0, 0.09, 30, maxfev=5000)
+    assert claims > 20
+    assert false <= stats.binom.ppf(0.99, 30, 0.05)
+
+
+def test_a_kink_at_a_root_is_allowed_for():
+    def field(x, rng):
+        return np.maximum(x, 3 * x) + 0.3 * x[::-1] + rng.normal(size=2)
+
+    claims, false = false_claims(sa.find_root, field, [1, 1], 0, 0.15, 12, maxfev=10_000)
+    assert claims > 6
+    assert false <= stats.binom.ppf(0.99, 12, 0.05)

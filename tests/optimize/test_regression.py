@@ -8,6 +8,7 @@ from scipy import stats
 
 from sa_toolkit.optimize import refining, setting
 from sa_toolkit.optimize.model import Model
+from sa_toolkit.optimize.roughness import Walk, roughness
 from sa_toolkit.optimize.sample import Sample
 from sa_toolkit.optimize.terms import Terms
 
@@ -71,3 +72,45 @@ def test_a_sample_keeps_the_means_of_a_round_that_was_cut_short():
     assert sample.repeats.tolist() == [6, 5]
     np.testing.assert_allclose(sample.values[:, :, 0].ravel(), [np.nanmean(r) for r in repeats])
     assert sample.values[0, 2, 1, 0] == pytest.approx(np.delete(repeats[2], 1).mean())
+
+
+def test_the_evidence_for_further_terms_is_a_ratio_of_normal_densities():
+    fit = fitted(lambda x: x @ x + abs(x[0] - 0.2), lambda x: 0.1, 2, 0, count=150).fit
+    rows, higher = fit.rows, fit.terms.excesses > 0
+    roots, sizes = fit.robust.weights[:, None] ** 0.5, fit.sizes[fit.terms.owners]
+    table = rows.terms * roots * np.minimum(sizes, 1e3)
+    law = stats.multivariate_normal
+    values, same = (rows.values[1] * roots).ravel(), np.eye(len(table))
+    whole, lower = (
+        law(cov=stats.Covariance.from_cholesky(np.linalg.cholesky(same + t @ t.T))).logpdf(values)
+        for t in (table, table[:, ~higher])
+    )
+    assert whole - lower > 5
+    assert fit.evidence_for(higher) == pytest.approx(whole - lower, abs=0.01)
+
+
+def test_a_steep_rim_counts_as_bending():
+    """Each term of this series is 0.9 of the last, but the fitted cubic one is small."""
+    fit = fitted(lambda x: x[0] ** 2 / (1 + 0.9 * x[0]), lambda x: 0.02, 1, 0).fit
+    assert fit.skew() < 0.9 < fit.bending()
+
+
+def walks(fun):
+    models = (fitted(fun, lambda x: 0.003, 2, seed) for seed in range(10))
+    return [roughness(model, Walk(), has_peaked=False) for model in models]
+
+
+def test_many_kinks_are_told_from_as_many_rounded_ones():
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(40, 2)), rng.normal(size=40)
+    assert all(bias > 0 for _, bias in walks(lambda x: np.abs(a @ x - b).mean()))
+    assert sum(bias > 0 for _, bias in walks(lambda x: np.hypot(1, a @ x - b).mean())) <= 1
+
+
+def test_a_walk_is_kept_until_the_measurements_refute_it():
+    suspected = Walk(size=0.05, evidence=5)
+    hidden, plain = (fitted(lambda x: x @ x, lambda x, s=s: s, 2, 0) for s in (1.0, 1e-4))
+    walk, bias = roughness(hidden, suspected, has_peaked=False)
+    assert walk == suspected
+    assert bias > 0
+    assert roughness(plain, suspected, has_peaked=False) == (Walk(), 0)

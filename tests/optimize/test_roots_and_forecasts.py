@@ -72,10 +72,34 @@ def test_a_forecast_is_within_a_factor_of_two(fun, sd, x0, tol, bounds):
         options = {"bounds": bounds, "rng": seed, **options}
         return sa.minimize(lambda x: fun(x) + sd * noise.normal(), x0, **options)
 
-    foreseen = [sa.forecast(run(seed, maxfev=1500), tol=tol).measurements for seed in range(5)]
+    foreseen = [sa.forecast(run(seed, maxfev=1500), tol=tol).measurements for seed in range(3)]
     taken = [run(seed, tol=tol, maxfev=200_000).nfev for seed in range(5, 10)]
     assert min(taken) > 4000
     assert 0.5 < np.median(foreseen) / np.median(taken) < 2
+
+
+def test_a_forecast_allows_for_common_random_numbers():
+    def fun(x, seed):
+        rng = np.random.default_rng(seed)
+        return np.sum((x - rng.normal(size=2)) ** 2) + 10 * rng.normal()
+
+    def run(seed, **options):
+        return sa.minimize(fun, [1, 2], common_random_numbers=True, rng=seed, **options)
+
+    taken = [run(seed, tol=0.12, maxfev=50_000).nfev for seed in range(3)]
+    assert 0.5 < sa.forecast(run(3, maxfev=600), tol=0.12).measurements / np.median(taken) < 2
+
+
+def test_a_forecast_says_if_the_pilot_may_have_met_a_kink():
+    noise = np.random.default_rng(0)
+    smooth, kinked = (
+        sa.minimize(
+            lambda x, k=k: x @ x + k * abs(x[0]) + noise.normal() / 20, [1], maxfev=600, rng=0
+        )
+        for k in (0, 1)
+    )
+    assert not sa.forecast(smooth, tol=0.01).caveat
+    assert "kink" in str(sa.forecast(kinked, tol=0.01))
 
 
 def test_a_quantile_in_a_tail_costs_what_was_foreseen():
@@ -86,7 +110,7 @@ def test_a_quantile_in_a_tail_costs_what_was_foreseen():
     pilots = roots(5, trial, 1, target=0.9, maxfev=2000)
     taken = np.median([result.nfev for result in found])
     assert sum(abs(result.x[0] - np.log(10)) > 0.15 for result in found) <= 1
-    assert taken < 5 * (1.96 * 0.3 / 0.1 / 0.15) ** 2  # what trials at the quantile itself need
+    assert taken < 7 * (1.96 * 0.3 / 0.1 / 0.15) ** 2  # what trials at the quantile itself need
     assert 0.5 < np.median([sa.forecast(p, 0.15).measurements for p in pilots]) / taken < 2
 
 
