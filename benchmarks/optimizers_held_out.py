@@ -62,7 +62,7 @@ def _fits() -> list[Case]:
                   100, 50, bounds=[(1, 15), (520, 560), (1, 20)]),
         over_rows("lopsided regression (5)", np.zeros(5), linex, 300, 100),
         over_rows("Poisson regression (22)", np.zeros(22),
-                  lambda x, i: np.exp(np.minimum(c[i] @ x, 50)) - events[i] * (c[i] @ x), 700, 200),
+                  lambda x, i: np.exp(s := np.minimum(c[i] @ x, 50)) - events[i] * s, 700, 200),
     ]  # fmt: skip
 
 
