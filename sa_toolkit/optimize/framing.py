@@ -15,7 +15,8 @@ _STRAIN = 0.38  # of the variance, from the terms that the data barely resolve
 _BENDING, _MOST_BENDING = 0.55, 0.68
 _GROWTH = 2.5  # of the noise from the centre outwards, beyond which width gains nothing
 _CLARITY = 6  # the curvature over its error, and the frame over the answer's, below which it widens
-_SLOPE_DOUBT, _MOST_SLOPE_DOUBT = 0.13, 0.22  # a field's frame serves only to show its slope
+_SLOPE_DOUBT = 0.13  # a field's frame serves only to show its slope
+_MOST_SLOPE_DOUBT = 0.22  # up to which it narrows further, to lessen the bias of a kink
 _SHAPING = 0.35  # the power of the curvatures by which each round reshapes the frame
 
 

@@ -36,9 +36,8 @@ def _slope(model: Model) -> Array:
     apart = model.curvatures - model.curvatures.mean()
     noise = np.sum((model.curvature.errors @ model.inward.T) ** 2)
     share = max(0, 1 - noise / (apart.var() + 1e-300)) ** 0.5
-    return (
-        model.axes * np.maximum(model.curvatures - (1 - share) * apart, model.floor) @ model.axes.T
-    )
+    curvatures = np.maximum(model.curvatures - (1 - share) * apart, model.floor)
+    return model.axes * curvatures @ model.axes.T
 
 
 def _most(model: Model) -> float:
@@ -48,22 +47,21 @@ def _most(model: Model) -> float:
     return 6 * model.count * min(max(ratio, 1), 1e30) ** 2.6
 
 
-def _noises(model: Model) -> list[tuple[Array, Array]]:
-    """For each kind of row, the variance as a polynomial in the squared reach, outliers included.
+def _noise_law(model: Model, kind: int) -> tuple[Array, Array]:
+    """The variance of one kind of row, outliers included, as a polynomial in the squared reach.
 
     With it come rows for the outputs' covariance at a variance of 1.
     """
-    rows, found = model.fit.rows, []
-    for kind in range(3 if model.ground.shares_noise else 1):
-        mine = (rows.kind == kind) & (rows.reach < 1.2)
-        left = (model.fit.raw.residuals * rows.repeats[:, None] ** 0.5)[mine]
-        powers, squares = rows.reach[mine, None] ** [0, 2, 4], (left**2).mean(axis=1)
-        sizes = model.fit.scatter.spread[mine] ** 2
-        shape = optimize.nnls(powers / sizes[:, None], squares / sizes)[0]
-        found.append(
-            (shape, folded(left / (len(left) * (powers @ shape + 1e-300))[:, None] ** 0.5))
-        )
-    return found
+    fit, rows = model.fit, model.fit.rows
+    mine = (rows.kind == kind) & (rows.reach < 1.2)
+    if not mine.any():  # the frame has just narrowed, for want of any noise
+        return np.array([fit.rounding**2, 0, 0]), np.eye(fit.raw.residuals.shape[1])
+    left = (fit.raw.residuals * rows.repeats[:, None] ** 0.5)[mine]
+    powers, squares = rows.reach[mine, None] ** [0, 2, 4], (left**2).mean(axis=1)
+    sizes = fit.scatter.spread[mine] ** 2
+    shape = optimize.nnls(powers / sizes[:, None], squares / sizes)[0]
+    shape[0] += 1e-4 * shape.sum() + fit.rounding**2  # the slopes on the bounds are in its units
+    return shape, folded(left / (len(left) * powers @ shape)[:, None] ** 0.5)
 
 
 class Rehearsal:
@@ -71,10 +69,11 @@ class Rehearsal:
 
     def __init__(self, ground: Ground, pilot: Site, model: Model | None):
         self.ground, self.pilot, self.model = ground, pilot, model
-        self.noises = _noises(model) if model else [(np.eye(3)[0], np.ones((1, 1)))]
+        self.noises = [(np.array([1.0, 0, 0]), np.ones((1, 1)))]
         self.most = _most(model) if model and not pilot.walls.side.any() else np.inf
         if model:
             self.slope, self.higher = _slope(model), _higher_terms(model)
+            self.noises = [_noise_law(model, kind) for kind in range(1 + 2 * ground.shares_noise)]
 
     def _noise(self, reach: Array, rng: np.random.Generator) -> Array:
         """Of one measurement at each of some points, by their distance from the pilot's centre."""
@@ -98,7 +97,8 @@ class Rehearsal:
             if model:
                 values[:, model.loose] = found @ model.outward.T
         else:
-            rises = np.abs(points - pilot.x) @ pilot.walls.clarity * self.noises[0][0][0] ** 0.5
+            noise = max(shape[0] for shape, _ in self.noises[:2]) ** 0.5
+            rises = np.abs(points - pilot.x) @ pilot.walls.clarity * noise
             values = (found + rises[:, None]) * (model.unit if model else 1.0)
         values = np.stack([values] * 2, axis=1).reshape(-1, SET, 2, values.shape[1])
         return Sample(

@@ -78,13 +78,15 @@ def test_a_forecast_is_within_a_factor_of_two(fun, sd, x0, tol, bounds):
     assert 0.5 < np.median(foreseen) / np.median(taken) < 2
 
 
-def test_a_forecast_allows_for_common_random_numbers():
+@pytest.mark.parametrize("bounds", [None, [(1, 3), (-3, 3)]])
+def test_a_forecast_allows_for_common_random_numbers(bounds):
     def fun(x, seed):
         rng = np.random.default_rng(seed)
         return np.sum((x - rng.normal(size=2)) ** 2) + 10 * rng.normal()
 
     def run(seed, **options):
-        return sa.minimize(fun, [1, 2], common_random_numbers=True, rng=seed, **options)
+        options |= {"bounds": bounds, "common_random_numbers": True}
+        return sa.minimize(fun, [2, 2], rng=seed, **options)
 
     taken = [run(seed, tol=0.12, maxfev=50_000).nfev for seed in range(3)]
     assert 0.5 < sa.forecast(run(3, maxfev=600), tol=0.12).measurements / np.median(taken) < 2
