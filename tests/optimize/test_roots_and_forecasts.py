@@ -89,7 +89,8 @@ def test_a_forecast_allows_for_common_random_numbers(bounds):
         return sa.minimize(fun, [2, 2], rng=seed, **options)
 
     taken = [run(seed, tol=0.12, maxfev=50_000).nfev for seed in range(3)]
-    assert 0.5 < sa.forecast(run(3, maxfev=600), tol=0.12).measurements / np.median(taken) < 2
+    foreseen = [sa.forecast(run(seed, maxfev=1500), 0.12).measurements for seed in range(3, 8)]
+    assert 0.5 < np.median(foreseen) / np.median(taken) < 2
 
 
 def test_a_forecast_says_if_the_pilot_may_have_met_a_kink():
