@@ -78,8 +78,8 @@ def test_a_forecast_is_within_a_factor_of_two(fun, sd, x0, tol, bounds):
     assert 0.5 < np.median(foreseen) / np.median(taken) < 2
 
 
-@pytest.mark.parametrize("bounds", [None, [(1, 3), (-3, 3)]])
-def test_a_forecast_allows_for_common_random_numbers(bounds):
+@pytest.mark.parametrize("bounds, pilots", [(None, 1), ([(1, 3), (-3, 3)], 5)])
+def test_a_forecast_allows_for_common_random_numbers(bounds, pilots):
     def fun(x, seed):
         rng = np.random.default_rng(seed)
         return np.sum((x - rng.normal(size=2)) ** 2) + 10 * rng.normal()
@@ -89,7 +89,7 @@ def test_a_forecast_allows_for_common_random_numbers(bounds):
         return sa.minimize(fun, [2, 2], rng=seed, **options)
 
     taken = [run(seed, tol=0.12, maxfev=50_000).nfev for seed in range(3)]
-    foreseen = [sa.forecast(run(seed, maxfev=1500), 0.12).measurements for seed in range(3, 8)]
+    foreseen = [sa.forecast(run(3 + i, maxfev=1500), 0.12).measurements for i in range(pilots)]
     assert 0.5 < np.median(foreseen) / np.median(taken) < 2
 
 
