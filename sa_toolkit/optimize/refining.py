@@ -180,7 +180,7 @@ class Round:
         is_failing = lost > 3 * (failed.mean() / len(new)) ** 0.5
         obstacle = radius.FAILING if is_failing else radius.obstacle(model)
         fits = obstacle in ("", radius.SHORT)
-        kink = behind_a_bend(model) * operator_norm(model.metric)
+        kink = behind_a_bend(model) * operator_norm(model.metric) if ground.of_field else 0.0
         if signs and fits:
             walk, kink = roughness(model, site.walk, signs.suspicion is not None)
             kink = max(kink, signs.seen(model.metric), signs.feared(model.metric))
