@@ -8,9 +8,7 @@ from scipy import special
 
 
 def _fits() -> list[Case]:
-    g = np.random.default_rng(41)
-    visits = g.negative_binomial(2.4, 0.35, 500)
-    floods = g.gumbel(31, 7.5, 300)
+    g = np.random.default_rng(51)
     teams = np.array([g.choice(6, 2, replace=False) for _ in range(400)])
     won = np.sign(np.linspace(0, 2.2, 6)[teams] @ [1, -1] + g.logistic(size=400))
     scores = 2.5 * g.normal(size=(600, 4))
@@ -26,14 +24,22 @@ def _fits() -> list[Case]:
     c = g.normal(size=(700, 22))
     events = g.poisson(np.exp(c @ g.normal(size=22) / 8))
 
-    def negative_binomial(x: Array, rows: Any) -> Array:
-        k, (mean, shape) = visits[rows], x
-        logs = special.gammaln(shape) - special.gammaln(k + shape) + special.gammaln(k + 1)
-        return logs + shape * np.log1p(mean / shape) + k * np.log1p(shape / mean)
+    winds = g.vonmises(0.7, 2.6, 400)
+    doses = np.linspace(-2, 2, 450)
+    died = g.random(450) < -np.expm1(-np.exp(1.1 * doses - 0.4))
+    catches = g.poisson(3.2, 500) * (g.random(500) < 0.65)
 
-    def gumbel(x: Array, rows: Any) -> Array:
-        z = (floods[rows] - x[0]) / x[1]
-        return np.log(x[1]) + z + np.exp(-z)
+    def von_mises(x: Array, rows: Any) -> Array:
+        return np.log(special.i0e(x[1])) + x[1] * (1 - np.cos(winds[rows] - x[0]))
+
+    def deaths(x: Array, rows: Any) -> Array:
+        rate = np.exp(x[0] + x[1] * doses[rows])
+        return np.where(died[rows], -np.log(-np.expm1(-rate)), rate)
+
+    def extra_zeros(x: Array, rows: Any) -> Array:
+        k = catches[rows]
+        chance = np.exp(k * np.log(x[1]) - x[1] - special.gammaln(k + 1))
+        return -np.log(x[0] * (k == 0) + (1 - x[0]) * chance)
 
     def tobit(x: Array, rows: Any) -> Array:
         z = (spending[rows] - a[rows] @ x[:3]) / x[3]
@@ -44,9 +50,11 @@ def _fits() -> list[Case]:
         return np.exp(left) - left
 
     return [
-        over_rows("negative binomial (2)", [2.6, 1.1], negative_binomial, 500, 300,
-                  bounds=[(0.5, 15), (0.2, 12)]),
-        over_rows("flood heights (2)", [22.5, 14.5], gumbel, 300, 150, bounds=[(10, 60), (3, 25)]),
+        over_rows("wind directions (2)", [-0.3, 1.1], von_mises, 400, 200,
+                  bounds=[(-2, 3), (0.1, 10)]),
+        over_rows("dose and response (2)", [0.6, 0.2], deaths, 450, 200, bounds=[(-3, 2), (0, 3)]),
+        over_rows("extra zeros (2)", [0.6, 1.4], extra_zeros, 500, 200,
+                  bounds=[(0.02, 0.9), (0.3, 9)]),
         over_rows("team ratings (5)", np.zeros(5),
                   lambda x, i: np.logaddexp(0, -won[i] * (np.r_[0, x][teams[i]] @ [1, -1])),
                   400, 200),
@@ -77,14 +85,13 @@ def _simulators() -> list[Case]:
         rate = np.hypot(x[0], x[1] - 0.35)
         return 0.04 + 0.9 * (x[0] / rate * np.sin(rate / 2)) ** 2
 
-    def revenue(x: Array) -> float:
-        """Of a second-price auction between two bidders with exponential values."""
-        above = np.exp(-x[0] / 40)
-        return x[0] * above * (2 - above) + 20 * above**2
+    def cleared(x: Array) -> float:
+        """The share of slots in which just one of twenty stations sends."""
+        return 20 * x[0] * (1 - x[0]) ** 19
 
-    def auctions(x: Array, rng: np.random.Generator) -> float:
-        low, high = np.sort(rng.exponential(40, (2, 400)), axis=0)
-        return -np.mean(np.maximum(low, x[0]) * (high > x[0]))
+    def harvest(x: Array) -> float:
+        """With three fertilisers, each of which gives less and less."""
+        return 900 * np.prod(1 - 0.6 * np.exp(-x / [70, 35, 50]))
 
     def waiting(x: Array) -> Array:
         return arrivals / (x - arrivals)
@@ -101,7 +108,10 @@ def _simulators() -> list[Case]:
                   lambda x, i: -np.log1p(payouts[i] @ x), 3000, 1000, bounds=[(0, 0.24)] * 4),
         Case("qubit pulse (2)", np.array([2.2, -0.6]), lambda x: -excited(x),
              lambda x, rng: -rng.binomial(200, excited(x)) / 200, [(0.5, 5.5), (-3, 3)]),
-        Case("reserve price (1)", np.array([95.0]), lambda x: -revenue(x), auctions, [(0, 150)]),
+        Case("shared channel (1)", np.array([0.12]), lambda x: -cleared(x),
+             lambda x, rng: -rng.binomial(500, cleared(x)) / 500, [(0.005, 0.2)]),
+        Case("fertilisers (3)", np.array([40.0, 110, 30]), lambda x: x @ [1, 2, 1.4] - harvest(x),
+             lambda x, rng: x @ [1, 2, 1.4] - harvest(x) * rng.normal(1, 0.02), [(0, 300)] * 3),
         Case("service rates (4)", 2.6 * arrivals, lambda x: rents @ x + waiting(x).sum(),
              lambda x, rng: rents @ x + rng.gamma(100, waiting(x) / 100).sum(),
              [(rate + 0.1, rate + 12) for rate in arrivals]),

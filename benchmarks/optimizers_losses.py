@@ -142,5 +142,25 @@ def _curves() -> list[Case]:
     ]  # fmt: skip
 
 
+def _tails() -> list[Case]:
+    g = np.random.default_rng(41)
+    visits, floods = g.negative_binomial(2.4, 0.35, 500), g.gumbel(31, 7.5, 300)
+
+    def negative_binomial(x: Array, rows: Any) -> Array:
+        k, (mean, shape) = visits[rows], x
+        logs = special.gammaln(shape) - special.gammaln(k + shape) + special.gammaln(k + 1)
+        return logs + shape * np.log1p(mean / shape) + k * np.log1p(shape / mean)
+
+    def gumbel(x: Array, rows: Any) -> Array:
+        z = (floods[rows] - x[0]) / x[1]
+        return np.log(x[1]) + z + np.exp(-z)
+
+    return [
+        over_rows("negative binomial (2)", [2.6, 1.1], negative_binomial, 500, 300,
+                  bounds=[(0.5, 15), (0.2, 12)]),
+        over_rows("flood heights (2)", [22.5, 14.5], gumbel, 300, 150, bounds=[(10, 60), (3, 25)]),
+    ]  # fmt: skip
+
+
 def losses() -> list[Case]:
-    return _fits() + _likelihoods() + _curves()
+    return _fits() + _likelihoods() + _curves() + _tails()

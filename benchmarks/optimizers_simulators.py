@@ -117,6 +117,15 @@ def _plants() -> list[Case]:
     def orders(x: Array, demand: Any) -> float:
         return demand * 40 / x[0] + (x[1] ** 2 + 6 * (x[0] - x[1]) ** 2) / (2 * x[0])
 
+    def revenue(x: Array) -> float:
+        """Of a second-price auction between two bidders with exponential values."""
+        above = np.exp(-x[0] / 40)
+        return x[0] * above * (2 - above) + 20 * above**2
+
+    def auctions(x: Array, rng: np.random.Generator) -> float:
+        low, high = np.sort(rng.exponential(40, (2, 400)), axis=0)
+        return -np.mean(np.maximum(low, x[0]) * (high > x[0]))
+
     def beam(x: Array) -> float:
         return abs(1 + np.exp(1j * (x - phases)).sum()) ** 2
 
@@ -131,6 +140,7 @@ def _plants() -> list[Case]:
                  bounds=[(320, 380), (1, 30)]),
         Case("order sizes (2)", np.array([170.0, 60.0]), lambda x: orders(x, 100),
              lambda x, rng: orders(x, rng.gamma(400, 0.25)), [(20, 300), (0, 300)]),
+        Case("reserve price (1)", np.array([95.0]), lambda x: -revenue(x), auctions, [(0, 150)]),
         Case("antenna phases (7)", np.zeros(7), lambda x: -beam(x) - 0.5,
              lambda x, rng: -rng.noncentral_chisquare(2, 4 * beam(x)) / 4),
     ]  # fmt: skip

@@ -1,6 +1,7 @@
 """Problems on which a stop should claim nothing that it cannot show."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,11 @@ def _rough(
     return additive(name, x0, mean, sd), distance, tol
 
 
-def _summed(name: str, dim: int, losses: Any, sd: float, tol: float) -> Rough:
-    """The mean of convex losses with a kink each. Its minimiser is found without noise."""
+def _summed(name: str, dim: int, losses: Any, sd: float, tol: float, batch: int = 0) -> Rough:
+    """The mean of convex losses with a kink each, with noise added or that of a random batch."""
     case = additive(name, np.zeros(dim), lambda x: losses(x).mean(), sd)
+    if batch:
+        case = replace(case, measure=lambda x, rng: rng.choice(losses(x), batch).mean())
     best = optimize.differential_evolution(case.mean, [(-9, 9)] * dim, tol=1e-12, rng=0).x
     return case, lambda x: np.linalg.norm(x - best), tol
 
@@ -35,42 +38,71 @@ def _outside(x: Array, half: float) -> Array:
     return np.maximum(np.abs(x) - half, 0)
 
 
-def rough(group: str) -> list[Rough]:
-    """Kinks, plateaus, and objectives with no minimum."""
-    data = np.random.default_rng(5).exponential(size=(11, 2))
-    if group == "tuning":
-        return [
-            _rough("kink (3)", [1, 2, -1], lambda x: np.abs(x).sum(), 0.1, 0.05),
-            _rough("lopsided kink (1)", [1], lambda x: max(x[0], -5 * x[0]), 0.1, 0.02),
-            _rough("kink in a bowl (2)", [1, 1], lambda x: x @ x + max(x[0], 0), 0.05, 0.05),
-            _rough("quartic (2)", [1, 2], lambda x: np.sum(x**4 + (x > 0) * x**4), 0.05, 0.05),
-            _rough("no minimum (2)", [0, 0], lambda x: np.exp(-x.clip(-9)).sum(), 0.05, 0.1,
-                   lambda x: np.inf),
-            _rough("largest of four (4)", [2, -1, 1, 3], lambda x: np.maximum(x, -2 * x).max(),
-                   0.05, 0.1),
-            _rough("quantile loss (2)", [3, 3],
-                   lambda x: np.maximum(0.8 * (data - x), 0.2 * (x - data)).mean(),
-                   0.01, 0.1, lambda x: np.linalg.norm(x - np.sort(data, axis=0)[8])),
-            _rough("tilted cone (3)", [1, -2, 1], lambda x: np.linalg.norm(x) + 0.6 * x[0],
-                   0.03, 0.05),
-            _rough("two curvatures at a point (2)", [1, 1],
-                   lambda x: np.sum(x**2 * (1 + 9 * (x > 0))), 0.1, 0.05),
-            _rough("plateau (2)", [3, -2], lambda x: np.sum(_outside(x, 0.5) ** 2 * [1, 4]),
-                   0.1, 0.05, lambda x: np.linalg.norm(_outside(x, 0.5))),
-            _rough("separable classes (2)", [0, 0], lambda x: np.logaddexp(0, -data @ x).mean(),
-                   0.01, 0.2, lambda x: np.inf),
-            _absolute_errors(15, 2, 0.02, 0.1),
-            _absolute_errors(40, 2, 0.02, 0.05),
-        ]  # fmt: skip
-    turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
+def _tuning(data: Array) -> list[Rough]:
     g = np.random.default_rng(43)
     a = g.normal(size=(30, 2))
     labels, harms = np.sign(a @ [1.3, -0.8] + g.normal(size=30)), 2 + g.standard_t(4, 64)
     return [
+        _rough("kink (3)", [1, 2, -1], lambda x: np.abs(x).sum(), 0.1, 0.05),
+        _rough("lopsided kink (1)", [1], lambda x: max(x[0], -5 * x[0]), 0.1, 0.02),
+        _rough("kink in a bowl (2)", [1, 1], lambda x: x @ x + max(x[0], 0), 0.05, 0.05),
+        _rough("quartic (2)", [1, 2], lambda x: np.sum(x**4 + (x > 0) * x**4), 0.05, 0.05),
+        _rough("no minimum (2)", [0, 0], lambda x: np.exp(-x.clip(-9)).sum(), 0.05, 0.1,
+               lambda x: np.inf),
+        _rough("largest of four (4)", [2, -1, 1, 3], lambda x: np.maximum(x, -2 * x).max(),
+               0.05, 0.1),
+        _rough("quantile loss (2)", [3, 3],
+               lambda x: np.maximum(0.8 * (data - x), 0.2 * (x - data)).mean(),
+               0.01, 0.1, lambda x: np.linalg.norm(x - np.sort(data, axis=0)[8])),
+        _rough("tilted cone (3)", [1, -2, 1], lambda x: np.linalg.norm(x) + 0.6 * x[0],
+               0.03, 0.05),
+        _rough("two curvatures at a point (2)", [1, 1],
+               lambda x: np.sum(x**2 * (1 + 9 * (x > 0))), 0.1, 0.05),
+        _rough("plateau (2)", [3, -2], lambda x: np.sum(_outside(x, 0.5) ** 2 * [1, 4]),
+               0.1, 0.05, lambda x: np.linalg.norm(_outside(x, 0.5))),
+        _rough("separable classes (2)", [0, 0], lambda x: np.logaddexp(0, -data @ x).mean(),
+               0.01, 0.2, lambda x: np.inf),
+        _absolute_errors(15, 2, 0.02, 0.1),
+        _absolute_errors(40, 2, 0.02, 0.05),
         _summed("hinge loss (2)", 2, lambda x: np.maximum(1 - labels * (a @ x), 0) + 0.02 * x @ x,
                 0.02, 0.1),
         _summed("expected shortfall (1)", 1, lambda x: x + np.maximum(harms - x, 0) / 0.2,
                 0.05, 0.1),
+    ]  # fmt: skip
+
+
+def _held_out_sums() -> list[Rough]:
+    g = np.random.default_rng(53)
+    a = np.c_[np.ones(120), g.normal(size=(120, 2))]
+    labels = np.sign(a @ [0.4, 1.1, -1.6] + g.logistic(size=120))
+    ages = np.c_[np.ones(50), g.uniform(-2, 2, 50)]
+    pay = ages @ [2, 0.8] + g.gamma(2, 0.6, 50)
+    b = g.normal(size=(45, 4))
+    strengths = b @ [0.9, -0.5, 0.2, 1.4] + 0.7 * g.normal(size=45)
+    homes, trips = g.uniform(-4, 4, (21, 2)) + 1, g.uniform(0.5, 1.5, 21)
+    demands = g.lognormal(1, 0.45, 91)
+    outputs = np.sort(g.uniform(-3, 3, 14))
+
+    def lopsided(left: Array, share: float) -> Array:
+        return np.maximum(share * left, (share - 1) * left)
+
+    return [
+        _summed("support vectors, in batches (3)", 3,
+                lambda x: np.maximum(1 - labels * (a @ x), 0) + 0.01 * x @ x, 0, 0.3, 60),
+        _summed("quantile regression (2)", 2, lambda x: lopsided(pay - ages @ x, 0.75), 0.02, 0.1),
+        _summed("errors beyond a margin (4)", 4,
+                lambda x: np.maximum(abs(b @ x - strengths) - 0.3, 0), 0.03, 0.15),
+        _summed("depot on a grid (2)", 2, lambda x: trips * abs(homes - x).sum(axis=1), 0.2, 0.3),
+        _summed("past demands, in batches (1)", 1, lambda x: lopsided(demands - x, 0.7),
+                0, 0.15, 45),
+        _summed("stepped tariff (1)", 1, lambda x: np.maximum(x - outputs, 0) - 0.4 * x, 0.05, 0.2),
+    ]  # fmt: skip
+
+
+def _held_out(data: Array) -> list[Rough]:
+    turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
+    return [
+        *_held_out_sums(),
         _absolute_errors(25, 3, 0.05, 0.15),
         _rough("lasso (3)", [1, 1, -1], lambda x: np.sum((x - [1, 0.2, -0.3]) ** 2 + np.abs(x)),
                0.05, 0.05, lambda x: np.linalg.norm(x - [0.5, 0, 0])),
@@ -86,3 +118,9 @@ def rough(group: str) -> list[Rough]:
         _rough("endless slope (2)", [1, 1], lambda x: x[0] ** 2 + 1 / np.hypot(1, x[1]), 0.02, 0.2,
                lambda x: np.inf),
     ]  # fmt: skip
+
+
+def rough(group: str) -> list[Rough]:
+    """Kinks, plateaus, and objectives with no minimum."""
+    data = np.random.default_rng(5).exponential(size=(11, 2))
+    return _tuning(data) if group == "tuning" else _held_out(data)
