@@ -27,21 +27,22 @@ from sa_toolkit.optimize import searching
 from sa_toolkit.optimize.bracketing import Bracket
 from sa_toolkit.optimize.calibration import Scales
 from sa_toolkit.optimize.course import State, Task
+from sa_toolkit.optimize.creases import Crease
 from sa_toolkit.optimize.curvature import Curvature
 from sa_toolkit.optimize.evolution import Cloud
 from sa_toolkit.optimize.history import History
-from sa_toolkit.optimize.kinks import Suspicion
 from sa_toolkit.optimize.radius import Assessment
 from sa_toolkit.optimize.refining import Site
-from sa_toolkit.optimize.roughness import Walk
+from sa_toolkit.optimize.roughness import CLEAR_PEAK, Walk
 from sa_toolkit.optimize.sample import Sample
 from sa_toolkit.optimize.search import Search
 from sa_toolkit.optimize.setting import Setup
+from sa_toolkit.optimize.suspicions import Suspicions
 from sa_toolkit.optimize.tally import Stretch
 from sa_toolkit.optimize.travel import Travel
 from sa_toolkit.optimize.walls import Walls
 
-FORMAT, VERSION = "sa-toolkit optimizer", 3
+FORMAT, VERSION = "sa-toolkit optimizer", 4
 _MOST_BYTES = 2**30
 _TYPES = {"f": np.float64, "i": np.int64, "b": np.bool_}
 
@@ -62,7 +63,8 @@ _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Snapshot, Setup, State, Task, Scales, History, Stretch, Assessment),
-        *(Search, Travel, Cloud, Bracket, Site, Curvature, Sample, Suspicion, Walk, Walls),
+        *(Search, Travel, Cloud, Bracket, Site, Curvature, Sample, Walls),
+        *(Suspicions, Crease, Walk),
     )
 }
 
@@ -132,6 +134,16 @@ def _from_version_2(run: Any) -> Any:
         old["walls"]["fields"]["sums"] = _encode(np.zeros((dim, 6)))
         sample = Sample.empty(dim, 1 if setup["goal"] == "minimum" else dim)
         site["fields"] = {name: old[name] for name in kept} | {"sample": _encode(sample)}
+    return run
+
+
+def _from_version_3(run: Any) -> Any:
+    """A refinement keeps the walk that it suspected, and whether it has seen a peak."""
+    state = run["fields"]["state"]["fields"]
+    if site := state["site"] or (state["search"] and state["search"]["fields"]["site"]):
+        old = site["fields"]
+        peak = 2 * CLEAR_PEAK if old.pop("suspicion", None) else 0.0
+        old["suspicions"] = _encode(Suspicions(peak, None, _decode(old.pop("walk", Walk()))))
     return run
 
 
@@ -208,7 +220,7 @@ def read(path: PathLike) -> Snapshot:
         content = json.loads(file.read_bytes())
         if content["format"] != FORMAT:
             raise damaged
-        if content["version"] not in (1, 2, VERSION):
+        if content["version"] not in range(1, VERSION + 1):
             raise InputError(
                 f"{file} has format version {shown(content['version'])} and this release reads "
                 f"versions up to {VERSION}; upgrade sa-toolkit."
@@ -216,8 +228,9 @@ def read(path: PathLike) -> Snapshot:
         run = content["run"]
         if content["sha256"] != _checksum(run):
             raise damaged
-        older = {1: _from_version_1, 2: _from_version_2}.get(content["version"])
-        snapshot = _without_round(_decode(older(run))) if older else _decode(run)
+        older = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}.get(content["version"])
+        snapshot = _decode(older(run) if older else run)
+        snapshot = _without_round(snapshot) if content["version"] < 3 else snapshot
     except OSError as error:
         raise InputError(f"Cannot read {file} ({error.strerror}); check the path.") from None
     except InputError:

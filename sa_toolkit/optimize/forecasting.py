@@ -118,6 +118,5 @@ def forecast(result: Any, tol: float, confidence: float | None = None) -> Foreca
     total = rounds + (state.search.spent - site.spent if state.search else rounds)
     if not total < 1e18:
         raise AssumptionError(f"The pilot shows no slope that would lead to tol; {_LONGER}.")
-    may_be_rough = site.walk.size or (site.suspicion and not site.suspicion.has_faded)
     rounded = int(float(f"{math.ceil(total):.2g}"))
-    return Forecast(rounded, tol, setup.confidence, _KINK if may_be_rough else "")
+    return Forecast(rounded, tol, setup.confidence, _KINK if site.suspicions else "")

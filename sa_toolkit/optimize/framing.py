@@ -57,8 +57,6 @@ def resizing(model: Model, signs: Signs | None, move: float) -> float:
         factor = min(factor, _towards(0.8 * error, kink, 1 / 6, 0.6))
     elif signs.feared(same):  # only a clearer bowl can rule it out
         factor = max(factor, min(1.15, _towards(_MOST_BENDING, bending, 0.7, 0.0)))
-    if signs and (narrowing := signs.narrowing()):
-        factor = min(factor, float(np.clip(narrowing, 0.75, 1)))
     # Shared noise leaves an error in the slope, which grows outwards but is no harm.
     growth = 1.0 if model.ground.shares_noise else fit.scatter.growth
     if growth > _GROWTH - 0.5:

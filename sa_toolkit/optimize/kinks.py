@@ -5,19 +5,17 @@ remain: the curvature seems to peak, and the innermost pairs slope towards the k
 theory/confidence-stop.md gives the sizes.
 """
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from sa_toolkit.model.checks import Array
+from sa_toolkit.optimize.creases import Crease, Creases
 from sa_toolkit.optimize.curvature import along
 from sa_toolkit.optimize.model import Model
 
 _PEAK, _TWIST = 0.18, 0.1  # the two signs, at a weak kink
 _ENOUGH = 3.0  # the log likelihood ratio that rules one out (Wald)
-_CLEAR = 2.5  # deviations by which a peak must stand out to be remembered, in one variable
-_FADED = 0.65  # of the width, at which a smooth objective's peak is less than half
 _CORE = 0.42  # in frames, between the innermost pairs and the rest
 _PLACES = np.linspace(-0.5, 0.5, 7)  # in steps, at which a kink is fitted
 _FARTHEST = 0.6  # in steps, that a kink may be from the fitted minimum
@@ -53,13 +51,12 @@ def _against_a_kink(model: Model, steps: Array) -> float:
     """
     fit, normals = model.fit, steps.T / (steps**2).sum(axis=1)
     kinks = fit.rows.columns(lambda z: np.abs((z @ normals)[..., None] - _PLACES))
-    alone = fit.beside(fit.without(fit.terms.excesses > 0), kinks)
-    pulls, precisions = alone.singly()
+    pulls, precisions = fit.singly(fit.without(fit.terms.excesses > 0), kinks)
     sizes = np.maximum(pulls / precisions, 0)
     gains = (sizes * pulls / 2).reshape(len(steps), -1)
     best = gains.max(axis=1, keepdims=True)
     is_good = (gains >= np.minimum(best - 2, 0.9 * best)) & (best >= best.max() / 2)
-    pulls, precisions = fit.beside(fit.robust, kinks).singly()
+    pulls, precisions = fit.singly(fit.robust, kinks)
     ratios = sizes * (sizes * precisions / 2 - pulls) + 2  # for its size and its place
     return float(ratios.min(where=is_good.ravel(), initial=np.inf))
 
@@ -67,19 +64,6 @@ def _against_a_kink(model: Model, steps: Array) -> float:
 def behind_a_bend(model: Model) -> float:
     """In frames, the bias of a kink that would explain a field's skew. No sign rules one out."""
     return 0.5 * model.fit.skew() ** 2
-
-
-@dataclass(frozen=True, eq=False)
-class Suspicion:
-    """A `peak` that was seen along a `step`, and may be a kink in a bowl.
-
-    Narrower frames hide it in their noise. But a kink's peak stays as they narrow, and a smooth
-    objective's fades. Once it `has_faded`, only a higher one is suspect.
-    """
-
-    peak: float
-    step: Array
-    has_faded: bool = False
 
 
 class Signs:
@@ -90,13 +74,12 @@ class Signs:
     it for a barrier, and above it for a kink.
     """
 
-    def __init__(self, model: Model, earlier: Suspicion | None):
+    def __init__(self, model: Model, suspect: Crease | None):
         self.model, dim, terms, found = model, model.dim, model.terms, model.fit.robust
         self.twist, self.twist_errors = _twist(model)
         pointing = np.vstack([found.coefficients[terms.columns(1)][:dim].T, self.twist]) + 1e-150
         others = model.ground.generator(4).normal(size=(min(8 * (dim - 1), 48), dim))
-        suspect = [model.unframe @ earlier.step] if earlier else []
-        steps = np.vstack([model.frame, pointing, others, *suspect])
+        steps = np.vstack([model.frame, pointing, others])
         self.steps = steps * (3 / (dim + 2)) ** 0.5 / np.linalg.norm(steps, axis=1, keepdims=True)
 
         excesses = terms.excesses.clip(0)
@@ -109,23 +92,13 @@ class Signs:
         self.skew_errors, errors = (np.abs(along(found.covariance, part)) ** 0.5 for part in parts)
         self.peaks = 0.75 * self.skews**2 + peaks
         self.peak_errors = np.hypot(errors, 1.5 * self.skews * self.skew_errors) + 1e-12
-        self.suspicion = self._after(earlier)
+        hints = np.r_[pointing, np.linalg.svd(model.frame)[2][-1:]]
+        self.creases = Creases(model, hints, suspect)
 
-    def _after(self, earlier: Suspicion | None) -> Suspicion | None:
-        peaks, errors, known = self.peaks, self.peak_errors, earlier.peak if earlier else 0.0
-        clear = (peaks - errors / 2) * (peaks > (_CLEAR + np.log(self.model.dim) / 4) * errors)
-        if clear.max() > known:
-            return Suspicion(float(clear.max()), self.model.frame @ self.steps[clear.argmax()])
-        if earlier and peaks[-1] + 2.3 * errors[-1] < min(known, _PEAK):
-            return replace(earlier, has_faded=True)
-        return earlier
-
-    def narrowing(self) -> float | None:
-        """The factor for the frame at which a suspect peak would have faded, if there is one."""
-        if self.suspicion is None or self.suspicion.has_faded:
-            return None
-        lengths = np.linalg.norm([self.model.unframe @ self.suspicion.step, self.steps[0]], axis=1)
-        return float(_FADED * lengths[0] / lengths[1])
+    @property
+    def plainest_peak(self) -> float:
+        """In its errors, less what comes of looking in many directions."""
+        return float(np.max(self.peaks / self.peak_errors) - np.log(self.model.dim) / 4)
 
     def seen(self, metric: Array, benefit: float = 0.0) -> float:
         """The bias that the signs show, with more `benefit` of the doubt if asked."""
@@ -134,7 +107,8 @@ class Signs:
         biases = shares * lengths
         twist = _beyond_noise(metric @ self.twist, self.twist_errors @ metric.T, 1.5 * benefit)
         own = np.linalg.norm([biases[:dim], self._beside_bounds() * lengths[:dim] / (1 + benefit)])
-        return float(max(biases.max(), own, 1.4 * twist))
+        crease = self.creases.shown.bias(self.model, metric) if self.creases.shown else 0.0
+        return float(max(biases.max(), own, 1.4 * twist, crease))
 
     def _beside_bounds(self) -> Array:
         """A bound hides one side of a kink, and with it both signs. Any bending may then be one."""
@@ -167,8 +141,5 @@ class Signs:
         return kinks
 
     def feared(self, metric: Array) -> float:
-        """The bias of a kink that would explain the skew or an earlier peak, until ruled out."""
-        kinks = self._behind_skews
-        if self.suspicion and not self.suspicion.has_faded:
-            kinks = np.maximum(kinks, min(4 * self.suspicion.peak, 0.4))
-        return float(np.max(kinks * np.linalg.norm(self.steps @ metric.T, axis=1)))
+        """The bias of a kink that would explain the skew, until it is ruled out."""
+        return float(np.max(self._behind_skews * np.linalg.norm(self.steps @ metric.T, axis=1)))

@@ -138,6 +138,11 @@ class Model:
         """The measurements that the fit rests on."""
         return float(self.fit.rows.taper @ self.fit.rows.repeats)
 
+    @property
+    def error(self) -> float:
+        """The root mean square distance, in the user's units, that noise puts the solution off."""
+        return float(np.linalg.norm(self.errors @ self.reader.T @ self.metric.T))
+
     def length(self, gradients: Array) -> float:
         """The distance that a gradient stands for; or for rows of errors, its root mean square."""
         return float(np.linalg.norm(gradients @ self.reader.T))

@@ -12,14 +12,14 @@ import numpy as np
 
 from sa_toolkit.model.checks import Array
 from sa_toolkit.optimize import design, framing, radius
-from sa_toolkit.optimize.curvature import Curvature, folded, operator_norm, rms
+from sa_toolkit.optimize.curvature import Curvature, folded, rms
 from sa_toolkit.optimize.ground import Ground
-from sa_toolkit.optimize.kinks import Signs, Suspicion, behind_a_bend
+from sa_toolkit.optimize.kinks import Signs
 from sa_toolkit.optimize.model import Model
 from sa_toolkit.optimize.radius import Assessment
-from sa_toolkit.optimize.roughness import Walk, roughness
 from sa_toolkit.optimize.sample import SET, Sample
 from sa_toolkit.optimize.serial import one_thread
+from sa_toolkit.optimize.suspicions import Suspicions
 from sa_toolkit.optimize.walls import Walls
 
 _GROWTH = 0.25  # of the measurements that still count, in each round
@@ -44,8 +44,8 @@ class Site:
         was hidden by ripples or by lopsided noise.
     unsettled
         Rises with each round that finds no bowl, or has far to go, and falls with each other one.
-    suspicion, walk
-        A peak in the curvature that may be a kink, and what may be many small ones.
+    suspicions
+        What earlier rounds have seen of kinks.
     headroom
         The factor that would take the frame back to a size that proved too wide.
     noise, is_noisy
@@ -68,8 +68,7 @@ class Site:
     unsettled: int = 0
     noise: float = 0.0
     is_noisy: bool = False
-    suspicion: Suspicion | None = None
-    walk: Walk = field(default_factory=Walk)
+    suspicions: Suspicions = field(default_factory=Suspicions)
     headroom: float = np.inf
 
     @property
@@ -169,7 +168,7 @@ class Round:
         if failed.mean() > 0.5:
             raise np.linalg.LinAlgError("Most measurements failed.")
         model = Model(ground, loose, site.x, site.frame, sample, site.curvature, len(new))
-        signs = None if ground.of_field else Signs(model, site.suspicion)
+        signs = None if ground.of_field else Signs(model, site.suspicions.crease)
 
         aim, x, is_steep = model.solution(model.gradient), site.x.copy(), model.is_steep()
         length = float(np.linalg.norm(model.unframe @ (aim - x[loose])))
@@ -180,12 +179,11 @@ class Round:
         is_failing = lost > 3 * (failed.mean() / len(new)) ** 0.5
         obstacle = radius.FAILING if is_failing else radius.obstacle(model)
         fits = obstacle in ("", radius.SHORT)
-        kink = behind_a_bend(model) * operator_norm(model.metric) if ground.of_field else 0.0
-        if signs and fits:
-            walk, kink = roughness(model, site.walk, signs.suspicion is not None)
-            kink = max(kink, signs.seen(model.metric), signs.feared(model.metric))
-            site = replace(site, suspicion=signs.suspicion, walk=walk)
-        found = self._assessed(model, kink, x, obstacle or ("" if site.passed else radius.SHORT))
+        suspicions, kink = site.suspicions.after(model, signs) if fits else (site.suspicions, 0.0)
+        if obstacle or not site.passed:
+            found = Assessment(x, np.inf, obstacle or radius.SHORT, model.error)
+        else:
+            found = self._assessed(model, kink, x)
         factor = 0.5 if is_failing else framing.resizing(model, signs, length)
         factor, headroom = framing.steadied(factor, site.headroom if length < 0.5 else np.inf)
         frame = framing.reframed(model, x, factor)
@@ -198,6 +196,7 @@ class Round:
             step=x - site.x,
             frame=frame,
             headroom=headroom,
+            suspicions=suspicions,
             curvature=model.curvature,
             sample=_trimmed(sample, model),
             counted=model.count / (1 + is_steep * (10 * length) ** 2),
@@ -211,13 +210,9 @@ class Round:
         side = model.pressed(aim if length <= 1 else x[loose], fits)
         return site, found, side * ground.may_rest_on_bounds
 
-    def _assessed(self, model: Model, kink: float, x: Array, obstacle: str) -> Assessment:
-        ground, loose = self.ground, self.loose
-        error = float(np.linalg.norm(model.errors @ model.reader.T @ model.metric.T))
-        if obstacle:
-            return Assessment(x, np.inf, obstacle, error)
-        centre = x.copy()
-        centre[loose], size = radius.radius(model, kink)
+    def _assessed(self, model: Model, kink: float, x: Array) -> Assessment:
+        ground, centre, error = self.ground, x.copy(), model.error
+        centre[self.loose], size = radius.radius(model, kink)
         if not size < np.inf or (ground.clip(centre) != centre).any():
             return Assessment(x, np.inf, radius.FAR, error)
         if size <= ground.tol:
@@ -237,7 +232,7 @@ class Round:
         x = np.where(side, np.where(side < 0, ground.lower, ground.upper), site.x)
         known = Curvature.guessed(hessian[new])
         site = replace(site, x=x, frame=frame, curvature=known, walls=walls, step=0 * x)
-        site = replace(site, suspicion=None, walk=Walk(), headroom=np.inf)
+        site = replace(site, suspicions=Suspicions(), headroom=np.inf)
         return replace(site, assessment=Assessment(x), counted=0, passed=0)
 
 

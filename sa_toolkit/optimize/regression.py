@@ -48,10 +48,6 @@ class Extension(NamedTuple):
     pulls: Array
     effects: Array
 
-    def singly(self) -> tuple[Array, Array]:
-        """The pull and the precision of each further term, if it were the only one."""
-        return self.axes @ self.pulls, self.axes**2 @ self.precisions
-
     def evidence(self, variances: ArrayLike) -> Array:
         """The log likelihood ratio against leaving them out, for each variance of their prior."""
         ratios = np.multiply.outer(variances, self.precisions)
@@ -212,13 +208,24 @@ class Fit:
         columns = self.rows.terms[:, chosen] * self.sizes[self.terms.owners[chosen]]
         return float(self.beside(lower or self.without(chosen), columns).evidence(1))
 
+    def left(self, found: Solution) -> Array:
+        """What a solution for values leaves of them."""
+        return (self.rows.values[1] - self.rows.terms @ found.coefficients)[:, 0]
+
     def beside(self, found: Solution, columns: Array) -> Extension:
         """What further terms would add to a solution for values."""
-        rows, roots = self.rows, np.sqrt(found.weights)[:, None]
-        weighted = columns * roots
-        shared = (rows.terms * roots).T @ weighted
-        matrix = weighted.T @ weighted - shared.T @ found.covariance @ shared
-        precisions, axes = np.linalg.eigh(matrix)
-        left = (rows.values[1] - rows.terms @ found.coefficients) * roots
+        weighted = columns * found.weights[:, None]
+        shared = self.rows.terms.T @ weighted
+        precisions, axes = np.linalg.eigh(
+            columns.T @ weighted - shared.T @ found.covariance @ shared
+        )
         effects = self.robust.covariance[self.terms.placing] @ shared @ axes
-        return Extension(axes, np.maximum(precisions, 1e-30), left[:, 0] @ weighted @ axes, effects)
+        pulls = self.left(found) @ weighted @ axes
+        return Extension(axes, np.maximum(precisions, 1e-30), pulls, effects)
+
+    def singly(self, found: Solution, columns: Array) -> tuple[Array, Array]:
+        """The pull and the precision of each further term, if it were the only one."""
+        weighted = columns * found.weights[:, None]
+        taken = along(found.covariance, weighted.T @ self.rows.terms)
+        precisions = np.maximum((columns * weighted).sum(axis=0) - taken, 1e-30)
+        return self.left(found) @ weighted, precisions

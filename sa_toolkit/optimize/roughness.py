@@ -5,16 +5,19 @@ higher terms that fall off too slowly for a smooth objective, and its short ones
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from sa_toolkit.model.checks import Array
 from sa_toolkit.optimize.model import Model
 
-_KINKS, _MOST_KINKS = 32, 192  # for each variable, and in all
-_RATIOS = np.geomspace(1e-2, 1e6, 50)  # of the plainest wave's variance to that of its noise
-_SUSPECT, _SUSPECT_AT_A_PEAK, _MOST_NEEDED = 1.5, 0.4, 8.0  # log likelihood ratios
-_ALLOWANCE = 3.5  # in standard deviations of the bias, for the walk goes on as the answer moves
+_KINKS, _MOST_KINKS = 32, 128  # for each variable, and in all
+_RATIOS = np.geomspace(1e-2, 1e6, 100)  # of the plainest wave's variance to that of its noise
+_SUSPECT, _SUSPECT_AT_A_PEAK, _MOST_NEEDED, _RULED_OUT = 2.5, 0.3, 8.0, 1.0  # log likelihood ratios
+_NO_PEAK, CLEAR_PEAK = 1.6, 3.0  # in its errors
+# Allowances, in standard deviations of the bias. The walk goes on as the answer moves.
+_SUSPECTED, _UNSEEN = 5.0, (0.25, 1.9)
 
 
 @dataclass(frozen=True)
@@ -28,41 +31,96 @@ class Walk:
     evidence: float = 0.0
 
 
-def _ridges(model: Model, power: int) -> Array:
-    """Terms that rise with that power beyond random planes all over the frame."""
+class Profile(NamedTuple):
+    """Each size of walk's log likelihood ratio to smooth terms, and the bias at a size of 1."""
+
+    sizes: Array
+    evidence: Array
+    bias: float
+
+    def unseen(self) -> float:
+        """The bias of the largest walk that is not ruled out."""
+        is_open = self.evidence > max(self.evidence.max(), 0) - _RULED_OUT
+        return self.bias * float(self.sizes.max(where=is_open, initial=0))
+
+
+def _reach(dim: int) -> float:
+    return 1.2 * min(1, 3 / dim) ** 0.5
+
+
+def _slanted(model: Model) -> tuple[Array, Array]:
+    """Random planes all over the frame: their normals, and their distances from the centre."""
     dim, count = model.dim, min(_KINKS * model.dim, _MOST_KINKS)
     normals = model.ground.generator(6).normal(size=(dim, count // 2)).repeat(2, axis=1)
     normals *= (-1) ** np.arange(count) / np.linalg.norm(normals, axis=0)
-    places = (np.arange(count) + 0.5) / count * 1.2 * min(1, 3 / dim) ** 0.5
-    return model.fit.rows.columns(lambda z: np.maximum(z @ normals - places, 0) ** power)
+    return normals, (np.arange(count) + 0.5) / count * _reach(dim)
 
 
-def roughness(model: Model, walk: Walk, has_peaked: bool) -> tuple[Walk, float]:
+def _upright(model: Model) -> tuple[Array, Array]:
+    """Planes across each variable, as in a sum of separate costs."""
+    normals, count = model.frame.T / np.linalg.norm(model.frame, axis=1), min(8, 48 // model.dim)
+    places = (np.arange(count) + 0.5) / count * _reach(model.dim)
+    return np.c_[normals, -normals].repeat(count, axis=1), np.tile(places, 2 * model.dim)
+
+
+def _ridges(model: Model, normals: Array, places: Array, is_rounded: bool = False) -> Array:
+    """Terms that rise beyond those planes."""
+
+    def rises(z: Array) -> Array:
+        beyond = np.maximum(z @ normals - places, 0)
+        return beyond * beyond * beyond if is_rounded else beyond
+
+    return model.fit.rows.columns(rises)
+
+
+class Roughness:
+    """What a model of values says of a walk: kinks take the place of its higher terms."""
+
+    def __init__(self, model: Model):
+        self.model, fit, terms = model, model.fit, model.terms
+        is_mixed = np.array([group.kind == "all" for group in terms.groups])[terms.owners]
+        dropped = terms.excesses + is_mixed > 2
+        self.lower = fit.without(dropped)
+        # These stand for the smooth terms that the polynomial lacks.
+        rounded = fit.beside(self.lower, _ridges(model, *_slanted(model), is_rounded=True))
+        evidence = rounded.evidence(_RATIOS / rounded.precisions.max())
+        self.smooth = max(0, evidence.max(), fit.evidence_for(dropped, self.lower))
+        self.slanted = self._profile(*_slanted(model))
+
+    def _profile(self, normals: Array, places: Array) -> Profile:
+        model = self.model
+        rough = model.fit.beside(self.lower, _ridges(model, normals, places))
+        variances = _RATIOS / rough.precisions.max()
+        moves = model.metric @ np.linalg.solve(model.safe, rough.effects)
+        unit = model.unit / np.exp(1.5 * np.linalg.slogdet(model.frame)[1] / model.dim)
+        sizes, evidence = variances**0.5, rough.evidence(variances) - self.smooth
+        return Profile(sizes * unit, evidence, float(np.linalg.norm(moves) / unit))
+
+    def after(self, walk: Walk, has_peaked: bool) -> Walk:
+        """The suspicion, dropped or raised."""
+        sizes, evidence, _ = self.slanted
+        lead = float(evidence.max())
+        against = max(lead, 0) - np.interp(walk.size, sizes, evidence)
+        if against > min(0.5 + 3 * walk.evidence, _MOST_NEEDED):
+            walk = Walk()
+        if lead > (_SUSPECT_AT_A_PEAK if has_peaked else _SUSPECT):
+            walk = Walk(max(walk.size, float(sizes[evidence.argmax()])), max(walk.evidence, lead))
+        return walk
+
+    def unseen(self) -> float:
+        """The bias of the largest walk that is not ruled out."""
+        upright = self._profile(*_upright(self.model)).unseen() if self.model.dim > 1 else 0.0
+        return max(self.slanted.unseen(), upright)
+
+
+def roughness(model: Model, walk: Walk, peak: float) -> tuple[Walk, float]:
     """The walk after this model of values, and how far it may put the minimum from the model's.
 
-    Random kinks take the place of the higher terms, and are weighed against smooth terms there.
+    The curvature of a sum is the density of its kinks, so more is feared once it has had a `peak`.
     """
-    fit, terms = model.fit, model.terms
-    if terms.lack_a_hessian:  # so few kinks would miss those of the objective
-        return walk, 0.0
-    is_mixed = np.array([group.kind == "all" for group in terms.groups])[terms.owners]
-    dropped = terms.excesses + is_mixed > 2
-    lower = fit.without(dropped)
-    rough = fit.beside(lower, _ridges(model, 1))
-    variances = _RATIOS / rough.precisions.max()
-    evidence, needed = rough.evidence(variances), _SUSPECT_AT_A_PEAK if has_peaked else _SUSPECT
-    if not (walk.size or evidence.max() > needed):
-        return walk, 0.0
-    fitted = fit.evidence_for(dropped, lower)
-    rounded = fit.beside(lower, _ridges(model, 3))  # for the smooth terms that the polynomial lacks
-    smooth = max(0, fitted, *rounded.evidence(_RATIOS / rounded.precisions.max()))
-
-    unit = model.unit / np.exp(1.5 * np.linalg.slogdet(model.frame)[1] / model.dim)
-    against = max(evidence.max(), smooth) - rough.evidence((walk.size / unit) ** 2)
-    if against > min(1 + 2 * walk.evidence, _MOST_NEEDED):
-        walk = Walk()
-    if (lead := float(evidence.max() - smooth)) > needed:
-        size = float(unit * variances[evidence.argmax()] ** 0.5)
-        walk = Walk(max(walk.size, size), max(walk.evidence, lead))
-    moves = model.metric @ np.linalg.solve(model.safe, rough.effects)
-    return walk, _ALLOWANCE * walk.size / unit * float(np.linalg.norm(moves))
+    share = float(np.interp(peak, (_NO_PEAK, CLEAR_PEAK), _UNSEEN))
+    if model.terms.lack_a_hessian:  # so few kinks would miss those of the objective
+        return walk, share * model.error
+    found = Roughness(model)
+    walk = found.after(walk, peak > CLEAR_PEAK)
+    return walk, max(share * found.unseen(), _SUSPECTED * walk.size * found.slanted.bias)

@@ -46,13 +46,14 @@ def scatter(rows: Rows, residuals: Array, taken: float, rounding: float) -> Scat
     for kind in np.unique(rows.kind)[::-1]:
         mine = rows.kind == kind
         size, squares, taper = sizes[mine], rows.reach[mine] ** 2, rows.taper[mine]
-        shape = np.ones(len(size))
+        shape, rank = np.ones(len(size)), int(share * len(size))
         for _ in range(2):
             if rows.may_be_trimmed:
-                usual = np.quantile(size / shape, share) / special.ndtri(0.5 + share / 2)
+                usual = np.partition(size / shape, rank)[rank] / special.ndtri(0.5 + share / 2)
                 trust[mine] = 1 / (1 + np.minimum(size / shape / (OUTLYING * usual), 1e30) ** 8)
-            growth = _growth(squares, size, taper * trust[mine])
+            weights = taper * trust[mine] + 1e-300
+            growth = _growth(squares, size, weights)
             shape = 1 + (growth - 1) * squares
-        variance = np.average((size / shape) ** 2, weights=taper * trust[mine] + 1e-300)
+        variance = weights @ (size / shape) ** 2 / weights.sum()
         spread[mine] = variance**0.5 * shape
     return Scatter(spread, trust, growth)

@@ -117,7 +117,7 @@ def test_the_sample_of_version_1_resumes_with_its_iterate_gains_counts_and_histo
     assert resumed.nit == 400 and np.linalg.norm(resumed.x) < resumed.radius < 0.05
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_sample_of_the_default_goes_on_to_the_minimiser(version):
     optimizer = sa.Optimizer.load(SAMPLES / f"checkpoint-{version}.json")
     before = optimizer.result()
@@ -133,7 +133,7 @@ def test_files_that_cannot_be_used_get_a_sentence(tmp_path):
         text.replace('"nit": ', '"nit": 1'): "damaged",
         "[1]": "damaged",
         "\x80\x04.": "damaged",
-        json.dumps({**json.loads(text), "version": 4}): "version 4",
+        json.dumps({**json.loads(text), "version": 5}): "version 5",
     }
     for content, word in faults.items():
         (tmp_path / "run").write_text(content, encoding="latin-1")

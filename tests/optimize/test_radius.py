@@ -161,6 +161,15 @@ def test_a_fit_of_absolute_errors_is_not_taken_for_its_smooth_outline():
     assert false <= stats.binom.ppf(0.99, 12, 0.05)
 
 
+def test_a_slanted_kink_in_six_variables_is_allowed_for():
+    def loss(x, rng):
+        across = x @ [0.3, -0.5, 0.2, 0.6, -0.3, 0.4]
+        return x @ x + max(0.6 * across, -0.05 * across) + 0.1 * rng.normal()
+
+    _, false = false_claims(sa.minimize, loss, np.ones(6), 0, 0.07, 8, maxfev=3000)
+    assert false <= stats.binom.ppf(0.99, 8, 0.05)
+
+
 def test_a_steep_side_does_not_push_the_answer_out_of_its_radius():
     def cost(x, rng):
         return np.exp(np.exp(min(x[0], 3)) - 1) - x[0] + 0.3 * rng.normal()

@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 from sa_toolkit.optimize import refining, setting
+from sa_toolkit.optimize.creases import Crease
+from sa_toolkit.optimize.kinks import Signs
 from sa_toolkit.optimize.model import Model
 from sa_toolkit.optimize.roughness import Walk, roughness
 from sa_toolkit.optimize.sample import Sample
@@ -97,20 +99,53 @@ def test_a_steep_rim_counts_as_bending():
 
 def walks(fun):
     models = (fitted(fun, lambda x: 0.003, 2, seed) for seed in range(10))
-    return [roughness(model, Walk(), has_peaked=False) for model in models]
+    return [roughness(model, Walk(), peak=0)[0] for model in models]
 
 
 def test_many_kinks_are_told_from_as_many_rounded_ones():
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(40, 2)), rng.normal(size=40)
-    assert all(bias > 0 for _, bias in walks(lambda x: np.abs(a @ x - b).mean()))
-    assert sum(bias > 0 for _, bias in walks(lambda x: np.hypot(1, a @ x - b).mean())) <= 1
+    assert all(walk.size for walk in walks(lambda x: np.abs(a @ x - b).mean()))
+    assert sum(walk.size > 0 for walk in walks(lambda x: np.hypot(1, a @ x - b).mean())) <= 1
 
 
 def test_a_walk_is_kept_until_the_measurements_refute_it():
     suspected = Walk(size=0.05, evidence=5)
     hidden, plain = (fitted(lambda x: x @ x, lambda x, s=s: s, 2, 0) for s in (1.0, 1e-4))
-    walk, bias = roughness(hidden, suspected, has_peaked=False)
-    assert walk == suspected
-    assert bias > 0
-    assert roughness(plain, suspected, has_peaked=False) == (Walk(), 0)
+    assert roughness(hidden, suspected, peak=0)[0] == suspected
+    assert roughness(plain, suspected, peak=0)[0] == Walk()
+
+
+def test_a_walk_that_noise_would_hide_is_allowed_for_only_after_a_peak():
+    model = fitted(lambda x: x @ x, lambda x: 0.1, 2, 0)
+    plain, peaked = (roughness(model, Walk(), peak)[1] for peak in (0, 4))
+    assert plain < model.error < peaked / 2
+
+
+NORMAL = np.array([2, -1, 3, 1, -2, 2, -1, 1]) / 5
+
+
+def creases(ridge, sd, seed, suspect=None):
+    model = fitted(lambda x: x @ x + ridge(NORMAL @ x - 0.05), lambda x: sd, 8, seed, count=1200)
+    return model, Signs(model, suspect).creases
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slanted_kink_is_found_with_its_plane_and_its_size(seed):
+    model, found = creases(lambda t: 0.3 * abs(t), 0.03, seed)
+    sign = np.sign(found.shown.slope @ NORMAL)
+    np.testing.assert_allclose(sign * found.shown.slope, 0.3 * NORMAL, atol=0.04)
+    assert abs(sign * found.shown.offset + 0.015) < 4 * found.shown.error
+    off = np.linalg.norm(model.solution(model.raw) - 0.05 * NORMAL)
+    assert off / 2 < found.shown.bias(model, model.metric) < 0.2
+
+
+def test_a_crease_is_kept_while_noise_hides_it_and_dropped_once_it_is_absent():
+    suspect = Crease(0.3 * NORMAL, -0.015, 0.001)
+    hidden, absent = (creases(lambda t: 0, sd, 0, suspect)[1] for sd in (1.0, 0.03))
+    assert (hidden.shown, hidden.suspect) == (None, suspect)
+    assert (absent.shown, absent.suspect) == (None, None)
+
+
+def test_a_smooth_ridge_is_no_crease():
+    assert creases(lambda t: np.cos(3 * t) / -9, 0.001, 0)[1].shown is None
