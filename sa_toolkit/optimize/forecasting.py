@@ -11,6 +11,7 @@ from sa_toolkit.model import checks
 from sa_toolkit.optimize import course, radius, refining
 from sa_toolkit.optimize.ask_tell import Optimizer
 from sa_toolkit.optimize.ground import Ground
+from sa_toolkit.optimize.kinks import Signs
 from sa_toolkit.optimize.model import Model
 from sa_toolkit.optimize.refining import Site
 from sa_toolkit.optimize.rehearsal import Rehearsal
@@ -70,6 +71,17 @@ def _pilot_model(ground: Ground, site: Site) -> Model | None:
     raise AssumptionError(f"No forecast can be made: {obstacle}. If it may be smooth, {_LONGER}.")
 
 
+def _price_of_kinks(site: Site, model: Model | None) -> float:
+    """The factor on a run's length for allowing for them, as fitted to the tuning problems.
+
+    A rehearsal cannot show it, for the noise in the pilot's higher terms looks like kinks itself.
+    """
+    if model is None or model.ground.of_field:
+        return 1.0
+    peak = (site.suspicions.peak + Signs(model, None).plainest_peak) / 2
+    return float(1.5 * 7.5 ** np.interp(peak, (1, 2.8), (0, 1)))
+
+
 def forecast(result: Any, tol: float, confidence: float | None = None) -> Forecast:
     """The measurements that `minimize` or `find_root` will take to reach a tolerance.
 
@@ -113,8 +125,12 @@ def forecast(result: Any, tol: float, confidence: float | None = None) -> Foreca
         raise AssumptionError(f"The pilot has not yet come to a solution; {_LONGER}.")
     with one_thread(), np.errstate(all="ignore"):
         ground = replace(setup.ground, tol=tol)
-        rehearsal = Rehearsal(ground, site, _pilot_model(ground, site))
-        rounds = np.median([rehearsal.cost(seed) for seed in range(min(7, 48 // len(site.x)) | 1)])
+        model = _pilot_model(ground, site)
+        rehearsal = Rehearsal(ground, site, model)
+        rounds = np.median([rehearsal.cost(seed) for seed in range(3 if len(site.x) < 17 else 1)])
+        rounds *= _price_of_kinks(site, model)
+    if site.assessment.radius > tol:
+        rounds = max(rounds, 1.5 * site.spent)
     total = rounds + (state.search.spent - site.spent if state.search else rounds)
     if not total < 1e18:
         raise AssumptionError(f"The pilot shows no slope that would lead to tol; {_LONGER}.")

@@ -48,14 +48,17 @@ def resizing(model: Model, signs: Signs | None, move: float) -> float:
     bending = fit.bending() * (fit.signal / (fit.signal + slope / 2)) ** 0.5
     if model.terms.lack_a_hessian:  # higher terms count as its error
         bending *= 1.4
-    factor = min(_towards(_STRAIN, fit.strain(), 1 / 6, 0.8), _towards(_BENDING, bending, 0.7, 0.6))
-    if signs is None:
+    factor = _towards(_STRAIN, fit.strain(), 1 / 6, 0.8)
+    if not model.ground.of_field and fit.is_plain:  # the strain is then from the priors alone
+        factor = max(factor, 1.0)
+    factor = min(factor, _towards(_BENDING, bending, 0.7, 0.6))
+    if model.ground.of_field:
         least = float(np.clip(model.doubt / _MOST_SLOPE_DOUBT, 0.7, 1))
         factor = min(factor, _towards(1.5 * error, behind_a_bend(model), 1 / 3, least))
         factor = min(factor, max(model.doubt / _SLOPE_DOUBT, 0.7))
-    elif kink := signs.seen(same, 1.0):
+    elif signs and (kink := signs.seen(same, 1.0)):
         factor = min(factor, _towards(0.8 * error, kink, 1 / 6, 0.6))
-    elif signs.feared(same):  # only a clearer bowl can rule it out
+    elif signs and signs.feared(same):  # only a clearer bowl can rule it out
         factor = max(factor, min(1.15, _towards(_MOST_BENDING, bending, 0.7, 0.0)))
     # Shared noise leaves an error in the slope, which grows outwards but is no harm.
     growth = 1.0 if model.ground.shares_noise else fit.scatter.growth

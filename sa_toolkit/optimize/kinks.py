@@ -98,10 +98,12 @@ class Signs:
     @property
     def plainest_peak(self) -> float:
         """In its errors, less what comes of looking in many directions."""
-        return float(np.max(self.peaks / self.peak_errors) - np.log(self.model.dim) / 4)
+        chance = np.log(self.model.dim) / 4 + self.model.fit.is_plain
+        return float(np.max(self.peaks / self.peak_errors) - chance)
 
     def seen(self, metric: Array, benefit: float = 0.0) -> float:
         """The bias that the signs show, with more `benefit` of the doubt if asked."""
+        benefit += 1.5 * self.model.fit.is_plain
         shares = (self.peaks - (1.3 + benefit / 2) * self.peak_errors).clip(0, _FARTHEST)
         lengths, dim = np.linalg.norm(self.steps @ metric.T, axis=1), self.model.dim
         biases = shares * lengths

@@ -95,8 +95,9 @@ def begin(ground: Ground, x: Array, frame: Array, hessian: Array | None, number:
 class Round:
     """The next round at a site: its `points`, and the site after they are `told`."""
 
-    def __init__(self, ground: Ground, site: Site):
+    def __init__(self, ground: Ground, site: Site, is_smooth: bool = False):
         self.ground, self.site, self.loose = ground, site, loose(ground, site.walls)
+        self.seeks_kinks = not (is_smooth or ground.of_field)
         self.dim = int(self.loose.sum())
         growth = _GROWTH / (2 if site.assessment.radius < 1.2 * ground.tol else 1)
         wanted = max(growth * (site.counted if self.dim else site.spent), site.spent / 60)
@@ -168,7 +169,7 @@ class Round:
         if failed.mean() > 0.5:
             raise np.linalg.LinAlgError("Most measurements failed.")
         model = Model(ground, loose, site.x, site.frame, sample, site.curvature, len(new))
-        signs = None if ground.of_field else Signs(model, site.suspicions.crease)
+        signs = Signs(model, site.suspicions.crease) if self.seeks_kinks else None
 
         aim, x, is_steep = model.solution(model.gradient), site.x.copy(), model.is_steep()
         length = float(np.linalg.norm(model.unframe @ (aim - x[loose])))

@@ -7,6 +7,7 @@ whatever their law.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ _FLAT = 1e6
 _USUAL = (0.6, 0.3, 0.25)  # a prior's scale over the signal, by excess
 _LEAST_DECAY = 0.2  # of that scale from one degree to the next but one, beyond those
 _FINEST = 1e-6  # the least noise over the signal, or rounding would swamp the priors
+_PLAIN = 6.0  # a log likelihood ratio
 _PASSES, _MOST_PASSES = 3, 7
 
 
@@ -207,6 +209,11 @@ class Fit:
         """The log likelihood ratio of this fit to the `lower` one, which lacks the chosen terms."""
         columns = self.rows.terms[:, chosen] * self.sizes[self.terms.owners[chosen]]
         return float(self.beside(lower or self.without(chosen), columns).evidence(1))
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the first output is much likelier without the higher terms."""
+        return self.bending() < 0.35 and self.evidence_for(self.terms.excesses > 0) < -_PLAIN
 
     def left(self, found: Solution) -> Array:
         """What a solution for values leaves of them."""

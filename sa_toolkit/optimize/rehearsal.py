@@ -18,15 +18,9 @@ from sa_toolkit.optimize.refining import Round, Site
 from sa_toolkit.optimize.sample import SEPARATE, SET, SHARED, Sample
 from sa_toolkit.optimize.walls import Walls
 
-_WIDEST = 1.5  # of the pilot's frame, beyond which its polynomial says nothing
+# Of the pilot's frame, beyond which its polynomial says nothing; and the same for a quadratic.
+_WIDEST, _WIDEST_PLAIN = 1.5, 3.0
 _LONGEST, _MOST_ROUNDS = 1e7, 200  # after which the cost is extrapolated
-_PLAIN = 4.0  # the log likelihood ratio by which a pilot shows that there are no higher terms
-
-
-def _higher_terms(model: Model) -> Array:
-    """Their coefficients, unless the pilot has shown that there are none."""
-    fit, is_higher = model.fit, model.terms.excesses > 0
-    return fit.robust.coefficients * is_higher[:, None] * (fit.evidence_for(is_higher) > -_PLAIN)
 
 
 def _slope(model: Model) -> Array:
@@ -41,7 +35,7 @@ def _slope(model: Model) -> Array:
 
 
 def _most(model: Model) -> float:
-    """Measurements that a smooth objective seldom outlasts. Noise can make its polynomial rough."""
+    """Measurements that a smooth objective seldom outlasts."""
     errors = model.raw_errors @ model.reader.T @ model.metric.T
     ratio = norm_quantile(errors, model.ground.risk, model.freedom) / model.ground.tol
     return 6 * model.count * min(max(ratio, 1), 1e30) ** 2.6
@@ -71,8 +65,11 @@ class Rehearsal:
         self.ground, self.pilot, self.model = ground, pilot, model
         self.noises = [(np.array([1.0, 0, 0]), np.ones((1, 1)))]
         self.most = _most(model) if model and not pilot.walls.side.any() else np.inf
+        self.widest = _WIDEST
         if model:
-            self.slope, self.higher = _slope(model), _higher_terms(model)
+            is_plain, is_higher = model.fit.is_plain, model.terms.excesses > 0
+            self.higher = model.fit.robust.coefficients * is_higher[:, None] * (not is_plain)
+            self.slope, self.widest = _slope(model), _WIDEST_PLAIN if is_plain else _WIDEST
             self.noises = [_noise_law(model, kind) for kind in range(1 + 2 * ground.shares_noise)]
 
     def _noise(self, reach: Array, rng: np.random.Generator) -> Array:
@@ -114,9 +111,9 @@ class Rehearsal:
         while site.assessment.radius > ground.tol and site.spent < self.most:
             if site.spent > _LONGEST or site.number > _MOST_ROUNDS:
                 return min(self.most, site.spent * (site.assessment.radius / ground.tol) ** 2.5)
-            work = Round(ground, site)
+            work = Round(ground, site, is_smooth=True)
             site = work.sampled(self._sample(work, rng))
             if (site.walls.side == pilot.walls.side).all():
                 width = rms(np.linalg.solve(pilot.frame, site.frame)) * len(site.frame) ** 0.5
-                site = replace(site, frame=site.frame / max(1, width / _WIDEST))
+                site = replace(site, frame=site.frame / max(1, width / self.widest))
         return site.spent

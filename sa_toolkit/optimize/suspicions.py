@@ -27,8 +27,12 @@ class Suspicions:
         """Those after another model, and the allowance in the user's units."""
         metric = model.metric
         if signs is None:
-            return self, behind_a_bend(model) * operator_norm(metric)
-        peak, crease = max(self.peak, signs.plainest_peak), signs.creases.suspect
+            return self, behind_a_bend(model) * operator_norm(metric) * model.ground.of_field
+        # In so many looks, even a quadratic shows a peak now and then.
+        peak, crease = (
+            max(self.peak * (not model.fit.is_plain), signs.plainest_peak),
+            signs.creases.suspect,
+        )
         walk, many = roughness(model, self.walk, peak)
         hidden = crease.bias(model, metric) if crease else 0.0
         return Suspicions(peak, crease, walk), max(
