@@ -50,7 +50,7 @@ def resizing(model: Model, signs: Signs | None, move: float) -> float:
         bending *= 1.4
     factor = _towards(_STRAIN, fit.strain(), 1 / 6, 0.8)
     if not model.ground.of_field and fit.is_plain:  # the strain is then from the priors alone
-        factor = max(factor, 1.0)
+        factor = max(factor, 1.3)
     factor = min(factor, _towards(_BENDING, bending, 0.7, 0.6))
     if model.ground.of_field:
         least = float(np.clip(model.doubt / _MOST_SLOPE_DOUBT, 0.7, 1))
@@ -74,11 +74,14 @@ def resizing(model: Model, signs: Signs | None, move: float) -> float:
 
 
 def steadied(factor: float, headroom: float) -> tuple[float, float]:
-    """The factor, cut to half the way back to a size that was too wide; and the way left."""
+    """The factor, cut to half the way back to a size that was too wide; and the way left.
+
+    That grows as long as more is asked for, since the size may have seemed too wide by chance.
+    """
     if factor < 0.8:
         return factor, 1 / factor
-    factor = min(factor, headroom**0.5)
-    return factor, 1.05 * headroom / factor
+    allowed = min(factor, headroom**0.5)
+    return allowed, 1.05 * (factor / allowed) ** 0.5 * headroom / allowed
 
 
 def reframed(model: Model, x: Array, factor: float) -> Array:

@@ -186,7 +186,8 @@ class Round:
         else:
             found = self._assessed(model, kink, x)
         factor = 0.5 if is_failing else framing.resizing(model, signs, length)
-        factor, headroom = framing.steadied(factor, site.headroom if length < 0.5 else np.inf)
+        is_settled = length < 0.5 and site.spent > 100
+        factor, headroom = framing.steadied(factor, site.headroom if is_settled else np.inf)
         frame = framing.reframed(model, x, factor)
         grows = rms(model.unframe @ frame) * self.dim**0.5 > 1.4  # and may yet show a bowl
         is_adrift = length > 1 or (model.clarity < 2 and not grows)

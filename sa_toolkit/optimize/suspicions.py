@@ -28,11 +28,9 @@ class Suspicions:
         metric = model.metric
         if signs is None:
             return self, behind_a_bend(model) * operator_norm(metric) * model.ground.of_field
-        # In so many looks, even a quadratic shows a peak now and then.
-        peak, crease = (
-            max(self.peak * (not model.fit.is_plain), signs.plainest_peak),
-            signs.creases.suspect,
-        )
+        # Even a quadratic shows a peak now and then, the more so while its Hessian is being learnt.
+        earlier = 0.0 if model.terms.lack_a_hessian or model.fit.is_plain else self.peak
+        peak, crease = max(earlier, signs.plainest_peak), signs.creases.suspect
         walk, many = roughness(model, self.walk, peak)
         hidden = crease.bias(model, metric) if crease else 0.0
         return Suspicions(peak, crease, walk), max(
