@@ -105,7 +105,7 @@ class Creases:
     def __init__(self, model: Model, hints: Array, suspect: Crease | None):
         self.suspect = suspect
         self.shown: Crease | None = None
-        if model.dim < 3 or model.terms.lack_a_hessian:
+        if model.dim < 3 or model.terms.lack_a_hessian or model.count < 150:
             return
         trials = [trial for plane in _starts(model, hints) for trial in _pursued(model, plane)]
         if suspect:

@@ -44,7 +44,8 @@ def _towards(wanted: float, seen: float, power: float, least: float) -> float:
 def resizing(model: Model, signs: Signs | None, move: float) -> float:
     """The factor for the frame's size: the least that any sign of bias asks for."""
     fit, same, error = model.fit, np.eye(model.dim), model.length(model.errors) or 1e-300
-    slope = float(np.linalg.norm(model.inward @ model.gradient))
+    # Bending matters less on the way down a slope, but a bound may bar that way.
+    slope = min(float(np.linalg.norm(model.inward @ model.gradient)), 6 * fit.signal * move)
     bending = fit.bending() * (fit.signal / (fit.signal + slope / 2)) ** 0.5
     if model.terms.lack_a_hessian:  # higher terms count as its error
         bending *= 1.4
@@ -68,6 +69,8 @@ def resizing(model: Model, signs: Signs | None, move: float) -> float:
         factor = min(factor, _towards(2 * model.noise, ripples, 1 / 2, 0.1))
     elif 1e6 * model.misfit < fit.signal > 1e10 * fit.rounding:
         factor = 0.1  # there is no noise to outgrow
+    elif bending > 1 and fit.signal > 20 * model.misfit:
+        return factor  # the higher terms make the curvature unclear, not the noise
     elif growth < _GROWTH and (clarity := min(abs(model.clarity), 1.5 / error)) < _CLARITY:
         return max(factor, 1.5 if clarity < _CLARITY / 2 and bending < 1 else 1.0)
     return max(factor, min(1.0, move / 2))

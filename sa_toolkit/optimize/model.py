@@ -123,7 +123,8 @@ class Model:
         squares = (fit.robust.residuals**2).mean(axis=1) * data.repeats
         self.misfit = float(np.average(squares, weights=weights)) ** 0.5
         twins = sample.ends_in_twins & (np.linalg.norm(sample.points[:, 2], axis=1) < 1)
-        squares = (np.diff(sample.values[:, 2:, 1], axis=1) ** 2).mean(axis=(1, 2)) / 2
+        fitted = sample.values[:, 2:, int(data.may_be_trimmed)]
+        squares = (np.diff(fitted, axis=1) ** 2).mean(axis=(1, 2)) / 2
         squares = (squares * sample.repeats)[twins & np.isfinite(squares)]
         self.is_noisy = bool((squares > (1e-5 * fit.signal + 4 * fit.rounding) ** 2).any())
         if len(squares) > 2 and data.may_be_trimmed:

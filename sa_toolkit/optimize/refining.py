@@ -180,10 +180,11 @@ class Round:
         is_failing = lost > 3 * (failed.mean() / len(new)) ** 0.5
         obstacle = radius.FAILING if is_failing else radius.obstacle(model)
         fits = obstacle in ("", radius.SHORT)
-        suspicions, kink = site.suspicions.after(model, signs) if fits else (site.suspicions, 0.0)
+        suspicions = site.suspicions.after(signs) if signs and fits else site.suspicions
         if obstacle or not site.passed:
             found = Assessment(x, np.inf, obstacle or radius.SHORT, model.error)
         else:
+            suspicions, kink = suspicions.allowance(model, signs)
             found = self._assessed(model, kink, x)
         factor = 0.5 if is_failing else framing.resizing(model, signs, length)
         is_settled = length < 0.5 and site.spent > 100

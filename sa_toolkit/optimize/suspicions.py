@@ -3,7 +3,7 @@
 A frame narrows when it sees one, and the kink is then hidden in the noise, though it still biases.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from sa_toolkit.optimize.creases import Crease
 from sa_toolkit.optimize.curvature import operator_norm
@@ -23,16 +23,19 @@ class Suspicions:
     def __bool__(self) -> bool:
         return bool(self.peak > CLEAR_PEAK or self.crease or self.walk.size)
 
-    def after(self, model: Model, signs: Signs | None) -> tuple["Suspicions", float]:
-        """Those after another model, and the allowance in the user's units."""
-        metric = model.metric
-        if signs is None:
-            return self, behind_a_bend(model) * operator_norm(metric) * model.ground.of_field
+    def after(self, signs: Signs) -> "Suspicions":
+        """With the signs of another round."""
         # Even a quadratic shows a peak now and then, the more so while its Hessian is being learnt.
-        earlier = 0.0 if model.terms.lack_a_hessian or model.fit.is_plain else self.peak
-        peak, crease = max(earlier, signs.plainest_peak), signs.creases.suspect
-        walk, many = roughness(model, self.walk, peak)
-        hidden = crease.bias(model, metric) if crease else 0.0
-        return Suspicions(peak, crease, walk), max(
-            signs.seen(metric), signs.feared(metric), hidden, many
-        )
+        earlier = 0.0 if signs.model.terms.lack_a_hessian or signs.model.fit.is_plain else self.peak
+        return Suspicions(max(earlier, signs.plainest_peak), signs.creases.suspect, self.walk)
+
+    def allowance(self, model: Model, signs: Signs | None) -> tuple["Suspicions", float]:
+        """Those after a look for a walk, and the allowance in the user's units."""
+        metric = model.metric
+        if model.ground.of_field:
+            return self, behind_a_bend(model) * operator_norm(metric)
+        if signs is None:
+            return self, 0.0
+        walk, many = roughness(model, self.walk, self.peak)
+        hidden = self.crease.bias(model, metric) if self.crease else 0.0
+        return replace(self, walk=walk), max(signs.seen(metric), signs.feared(metric), hidden, many)

@@ -34,7 +34,7 @@ class Walls:
     cleared
         The least depth at which the objective was shown to be higher, or infinity.
     clarity
-        The rise per unit of depth, over the noise of one measurement, when it was last clear.
+        The rise per unit of depth, over the noise of one measurement, as far as that is known.
     """
 
     side: np.ndarray
@@ -90,6 +90,8 @@ class Walls:
         cleared = np.where(is_clear, np.minimum(self.cleared, self.depth), self.cleared)
         measured = repeats[:, 0] ** 0.5 / np.linalg.norm(_RISE)
         clarity = np.where(is_clear, rise / measured / self.depth, self.clarity)
+        most = (np.maximum(rise, 0) + 2) / measured / (self.depth + 1e-300)
+        clarity = np.where(count[:, 0] >= 6, np.minimum(clarity, most), clarity)
         factor = np.where(is_clear, np.clip(needed / np.maximum(rise, 1), 0.01, 0.7), 1.0)
         factor[np.isinf(cleared) & (sums[:, 0] >= 8) & (np.abs(rise) < 1)] = 2
         least = np.maximum(self._enough(ground), 1e-12 * np.maximum(np.abs(x), 1))
@@ -101,4 +103,5 @@ class Walls:
         sums[depth != self.depth] = 0
         doubtful = np.where(cleared < np.inf, 1.3 * needed, doubtful)  # it is looked at so often
         side = np.where(np.minimum(rise, slope) < -doubtful, 0, self.side)
+        depth = np.where((side != self.side) & (rise > 0), depth / 4, depth)  # the dip is nearer
         return Walls(side, depth, sums, np.where(side, cleared, 0.0), clarity)
