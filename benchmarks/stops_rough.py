@@ -100,9 +100,13 @@ def _held_out_sums() -> list[Rough]:
 
 
 def _held_out(data: Array) -> list[Rough]:
-    turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
+    turn, needs = np.array([[0.8, 0.6], [-0.6, 0.8]]), np.linspace(1, 2.5, 6)
+    shares = 1 - 1.8 / needs / np.sum(1 / needs)
     return [
         *_held_out_sums(),
+        _rough("penalty on a budget (6)", np.zeros(6),
+               lambda x: needs @ (x - 1) ** 2 + 1.2 * max(x.sum() - 4.2, 0), 0.2, 0.1,
+               lambda x: np.linalg.norm(x - shares)),
         _absolute_errors(25, 3, 0.05, 0.15),
         _rough("lasso (3)", [1, 1, -1], lambda x: np.sum((x - [1, 0.2, -0.3]) ** 2 + np.abs(x)),
                0.05, 0.05, lambda x: np.linalg.norm(x - [0.5, 0, 0])),
