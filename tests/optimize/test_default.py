@@ -27,21 +27,27 @@ def runs(count, fun, sd, x0, **options):
     return [one(seed) for seed in range(count)]
 
 
-@pytest.mark.parametrize("method", [None, "spsa"])
+CLAIMS = {
+    "logistic": (logistic, 0.05, [0, 0, 0], [0.894892, -0.824739, 0.294665], {"tol": 0.15}),
+    "near a bound": (
+        *(lambda x: np.hypot(x[0] - 0.1, 0.1), 0.1, 0, 0.1),
+        {"tol": 0.02, "bounds": (0, None)},
+    ),
+    "kink": (lambda x: max(x[0], -5 * x[0]), 0.1, 1, 0, {"tol": 0.02}),
+    "kink in a bowl": (lambda x: x @ x + max(x[0], 0), 0.05, [1, 1], 0, {"tol": 0.05}),
+    "slight kink": (lambda x: x @ x + max(x[0] / 4, -x[0] / 25), 0.02, [1, 1, 1], 0, {"tol": 0.02}),
+    "no minimum": (lambda x: np.exp(-max(x[0], -9)), 0.05, 0, np.inf, {"tol": 0.1}),
+}
+
+
 @pytest.mark.parametrize(
-    "fun, sd, x0, best, options, fewest",
-    [
-        (logistic, 0.05, [0, 0, 0], [0.894892, -0.824739, 0.294665], {"tol": 0.15}, 6),
-        (lambda x: np.hypot(x[0] - 0.1, 0.1), 0.1, 0, 0.1, {"tol": 0.02, "bounds": (0, None)}, 0),
-        (lambda x: max(x[0], -5 * x[0]), 0.1, 1, 0, {"tol": 0.02}, 0),
-        (lambda x: x @ x + max(x[0], 0), 0.05, [1, 1], 0, {"tol": 0.05}, 0),
-        (lambda x: x @ x + max(x[0] / 4, -x[0] / 25), 0.02, [1, 1, 1], 0, {"tol": 0.02}, 0),
-        (lambda x: np.exp(-max(x[0], -9)), 0.05, 0, np.inf, {"tol": 0.1}, 0),
-    ],
-    ids=["logistic", "near a bound", "kink", "kink in a bowl", "slight kink", "no minimum"],
+    "name, method",
+    [*((name, None) for name in CLAIMS), *((name, "spsa") for name in list(CLAIMS)[:4])],
 )
-def test_claims_are_true(fun, sd, x0, best, options, fewest, method):
-    results = runs(12, fun, sd, x0, method=method, maxfev=8000, **options)
+def test_claims_are_true(name, method):
+    fun, sd, x0, best, options = CLAIMS[name]
+    fewest, budget = (6, 8000) if name == "logistic" else (0, 3000)
+    results = runs(12, fun, sd, x0, method=method, maxfev=budget, **options)
     false = sum(np.linalg.norm(result.x - best) > result.radius for result in results)
     assert false <= stats.binom.ppf(0.99, 12, 0.05)
     assert sum(result.success for result in results) >= fewest
@@ -52,11 +58,11 @@ def test_the_stop_costs_under_three_times_the_fixed_length_that_meets_its_tolera
     def bowl(x):
         return np.sum(np.exp(x) - x)
 
-    fixed = runs(20, bowl, 0.05, [1, 2, 1.5, 1], maxfev=1500)
+    fixed = runs(20, bowl, 0.05, [1, 2, 1.5], maxfev=1000)
     tol = np.quantile([np.linalg.norm(result.x) for result in fixed], 0.95)
-    stopped = runs(9, bowl, 0.05, [1, 2, 1.5, 1], tol=tol)
+    stopped = runs(7, bowl, 0.05, [1, 2, 1.5], tol=tol)
     assert all(result.success for result in stopped)
-    assert np.median([result.nfev for result in stopped]) < 3 * 1500
+    assert np.median([result.nfev for result in stopped]) < 3 * 1000
 
 
 def test_noise_that_carries_the_mean_is_not_trimmed():

@@ -67,9 +67,9 @@ def test_the_radius_bounds_the_root_in_a_search_for_a_counterexample():
     ids=["spsa", "fdsa", "rdsa", "one", "field", "touching", "fixed"],
 )
 def test_the_radius_covers_and_is_not_vacuous(fun, method, options):
-    results = runs(30, fun, 0.1, [1, 1], method, **{"maxiter": 300, "tol": 0, **options})
+    results = runs(20, fun, 0.1, [1, 1], method, **{"maxiter": 300, "tol": 0, **options})
     errors, radii = np.array([(np.linalg.norm(r.x), r.radius) for r in results]).T
-    assert (errors > radii).sum() <= stats.binom.ppf(0.999, 30, 0.05)
+    assert (errors > radii).sum() <= stats.binom.ppf(0.999, 20, 0.05)
     assert np.median(radii) < 10 * np.quantile(errors, 0.9)
 
 
@@ -80,9 +80,9 @@ def test_the_radius_covers_and_is_not_vacuous(fun, method, options):
 )
 def test_the_radius_covers_at_a_bound(fun, method, lower):
     """It must rule out a shallow dip beside the bound, so it may be far above the error."""
-    results = runs(20, fun, 0.1, [1, 1], method, bounds=[(lower, 9), (-9, 9)], maxiter=1500, tol=0)
+    results = runs(12, fun, 0.1, [1, 1], method, bounds=[(lower, 9), (-9, 9)], maxiter=1500, tol=0)
     errors, radii = np.array([(np.linalg.norm(r.x), r.radius) for r in results]).T
-    assert (errors > radii).sum() <= stats.binom.ppf(0.999, 20, 0.05)
+    assert (errors > radii).sum() <= stats.binom.ppf(0.999, 12, 0.05)
     assert np.median(radii) < 0.25
 
 

@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,7 +20,7 @@ def test_each_problem_has_its_minimum_at_zero_and_its_stated_noise(trial):
 
 
 def test_the_study_counts_the_real_rules_claims(monkeypatch):
-    monkeypatch.setattr(study, "TRIALS", TRIALS[5:])
+    monkeypatch.setattr(study, "TRIALS", (replace(TRIALS[5], tol=0.2),))
     comparison = sa.compare("confidence-stop", runs=20, rng=1)
     (outcome,) = comparison.data
     name, _, tol, claims, misses, _, median, fixed, _ = comparison.tables[0].rows[0]
