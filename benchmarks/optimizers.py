@@ -79,7 +79,7 @@ def short_runs(cases: list[Case], runs: int, cache: Path | None) -> bool:
 def own_time() -> bool:
     """CPU time per measurement, on an objective that costs next to nothing and is not quadratic."""
     noise, times = np.random.default_rng(0), []
-    for dim in (2, 10, 30):
+    for dim in (2, 10, 20, 30):
         began = time.process_time()
         result = sa.minimize(
             lambda x: np.cosh(x).sum() + noise.normal() / 100, np.ones(dim), maxfev=300 * dim, rng=0

@@ -126,6 +126,19 @@ def test_a_sample_of_the_default_goes_on_to_the_minimiser(version):
     assert resumed.success and np.linalg.norm(resumed.x) < 0.01
 
 
+def test_a_checkpoint_keeps_the_kink_that_was_found(tmp_path):
+    def creased(x):
+        noise = np.random.default_rng(x.view(np.uint64)).normal()
+        return x @ x + abs(x.sum()) / 8 + noise / 20
+
+    short = sa.minimize(creased, np.ones(5), maxfev=800, rng=0)
+    optimizer = sa.Optimizer.load(short.optimizer.save(tmp_path / "run"))
+    assert optimizer._desk.state.search.site.suspicions.crease
+    whole = short.optimizer.resume(maxfev=1200).run(creased)
+    resumed = optimizer.resume(maxfev=1200).run(creased)
+    assert (resumed.x.tolist(), resumed.radius) == (whole.x.tolist(), whole.radius)
+
+
 def test_files_that_cannot_be_used_get_a_sentence(tmp_path):
     text = (SAMPLES / "checkpoint-1.json").read_text()
     faults = {
