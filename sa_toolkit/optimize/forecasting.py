@@ -78,7 +78,7 @@ def _price_of_kinks(site: Site, model: Model | None) -> float:
     """
     if model is None or model.ground.of_field or model.terms.lack_a_hessian:
         return 1.0
-    peak = (site.suspicions.peak + Signs(model, None).plainest_peak) / 2
+    peak = (site.suspicions.peak + Signs(model).plainest_peak) / 2
     return float(1.5 * 7.5 ** np.interp(peak, (1, 2.8), (0, 1)))
 
 

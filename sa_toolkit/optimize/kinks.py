@@ -74,7 +74,7 @@ class Signs:
     it for a barrier, and above it for a kink.
     """
 
-    def __init__(self, model: Model, suspect: Crease | None):
+    def __init__(self, model: Model, suspect: Crease | None = None):
         self.model, dim, terms, found = model, model.dim, model.terms, model.fit.robust
         self.twist, self.twist_errors = _twist(model)
         pointing = np.vstack([found.coefficients[terms.columns(1)][:dim].T, self.twist]) + 1e-150
@@ -92,8 +92,13 @@ class Signs:
         self.skew_errors, errors = (np.abs(along(found.covariance, part)) ** 0.5 for part in parts)
         self.peaks = 0.75 * self.skews**2 + peaks
         self.peak_errors = np.hypot(errors, 1.5 * self.skews * self.skew_errors) + 1e-12
-        hints = np.r_[pointing, np.linalg.svd(model.frame)[2][-1:]]
-        self.creases = Creases(model, hints, suspect)
+        self._pointing, self._suspect = pointing, suspect
+
+    @cached_property
+    def creases(self) -> Creases:
+        """The search for a slanted kink, which also starts across the frame's shortest axis."""
+        hints = np.r_[self._pointing, np.linalg.svd(self.model.frame)[2][-1:]]
+        return Creases(self.model, hints, self._suspect)
 
     @property
     def plainest_peak(self) -> float:

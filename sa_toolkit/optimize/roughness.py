@@ -80,12 +80,12 @@ class Roughness:
         self.model, fit, terms = model, model.fit, model.terms
         is_mixed = np.array([group.kind == "all" for group in terms.groups])[terms.owners]
         dropped = terms.excesses + is_mixed > 2
-        self.lower = fit.without(dropped)
+        self.lower, planes = fit.without(dropped), _slanted(model)
         # These stand for the smooth terms that the polynomial lacks.
-        rounded = fit.beside(self.lower, _ridges(model, *_slanted(model), is_rounded=True))
+        rounded = fit.beside(self.lower, _ridges(model, *planes, is_rounded=True))
         evidence = rounded.evidence(_RATIOS / rounded.precisions.max())
         self.smooth = max(0, evidence.max(), fit.evidence_for(dropped, self.lower))
-        self.slanted = self._profile(*_slanted(model))
+        self.slanted = self._profile(*planes)
 
     def _profile(self, normals: Array, places: Array) -> Profile:
         model = self.model
