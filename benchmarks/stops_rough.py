@@ -34,6 +34,10 @@ def _absolute_errors(rows: int, dim: int, sd: float, tol: float) -> Rough:
     return _summed(f"absolute errors, {rows} rows ({dim})", dim, lambda x: abs(a @ x - b), sd, tol)
 
 
+def _lopsided(left: Array, share: float) -> Array:
+    return np.maximum(share * left, (share - 1) * left)
+
+
 def _outside(x: Array, half: float) -> Array:
     return np.maximum(np.abs(x) - half, 0)
 
@@ -83,19 +87,37 @@ def _held_out_sums() -> list[Rough]:
     demands = g.lognormal(1, 0.45, 91)
     outputs = np.sort(g.uniform(-3, 3, 14))
 
-    def lopsided(left: Array, share: float) -> Array:
-        return np.maximum(share * left, (share - 1) * left)
-
     return [
         _summed("support vectors, in batches (3)", 3,
                 lambda x: np.maximum(1 - labels * (a @ x), 0) + 0.01 * x @ x, 0, 0.3, 60),
-        _summed("quantile regression (2)", 2, lambda x: lopsided(pay - ages @ x, 0.75), 0.02, 0.1),
+        _summed("quantile regression (2)", 2,
+                lambda x: _lopsided(pay - ages @ x, 0.75), 0.02, 0.1),
         _summed("errors beyond a margin (4)", 4,
                 lambda x: np.maximum(abs(b @ x - strengths) - 0.3, 0), 0.03, 0.15),
         _summed("depot on a grid (2)", 2, lambda x: trips * abs(homes - x).sum(axis=1), 0.2, 0.3),
-        _summed("past demands, in batches (1)", 1, lambda x: lopsided(demands - x, 0.7),
+        _summed("past demands, in batches (1)", 1, lambda x: _lopsided(demands - x, 0.7),
                 0, 0.15, 45),
         _summed("stepped tariff (1)", 1, lambda x: np.maximum(x - outputs, 0) - 0.4 * x, 0.05, 0.2),
+    ]  # fmt: skip
+
+
+def _held_out_fits() -> list[Rough]:
+    g = np.random.default_rng(61)
+    sizes = np.c_[np.ones(80), g.uniform(-1.5, 1.5, (80, 2))]
+    rents = sizes @ [1.2, 0.7, -0.4] + g.weibull(1.5, 80)
+    hours = np.linspace(0.1, 4, 36)
+    levels = 2.2 * np.exp(-0.6 * hours) + 0.3 * g.normal(size=36)
+    waits = g.gamma(3, 0.5, 70)
+    a = g.normal(size=(55, 2))
+    b = a @ [-0.8, 1.5] + g.logistic(scale=0.5, size=55)
+    return [
+        _summed("lower quartile of rents (3)", 3,
+                lambda x: _lopsided(rents - sizes @ x, 0.25), 0.01, 0.08),
+        _summed("decay by absolute errors (2)", 2,
+                lambda x: abs(np.exp(np.minimum(x[0] - x[1] * hours, 30)) - levels), 0.02, 0.04),
+        _summed("slack in a timetable (1)", 1, lambda x: _lopsided(waits - x, 0.82), 0.015, 0.08),
+        _summed("absolute errors and a ridge (2)", 2, lambda x: abs(a @ x - b) + 0.1 * x @ x,
+                0.04, 0.07),
     ]  # fmt: skip
 
 
@@ -104,6 +126,7 @@ def _held_out(data: Array) -> list[Rough]:
     shares = 1 - 1.8 / needs / np.sum(1 / needs)
     return [
         *_held_out_sums(),
+        *_held_out_fits(),
         _rough("penalty on a budget (6)", np.zeros(6),
                lambda x: needs @ (x - 1) ** 2 + 1.2 * max(x.sum() - 4.2, 0), 0.2, 0.1,
                lambda x: np.linalg.norm(x - shares)),
