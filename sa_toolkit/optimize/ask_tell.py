@@ -37,7 +37,7 @@ class Optimizer:
     ----------
     x0, method, bounds, maxiter, maxfev, tol, confidence, rng
         As for `minimize`, but there is no budget unless one is given.
-    common_random_numbers, error_bar, x_scale, integrality, on_failure
+    common_random_numbers, error_bar, x_scale, integrality, on_failure, smooth
         As for `minimize`.
 
     Examples
@@ -65,10 +65,11 @@ class Optimizer:
         x_scale: ArrayLike | None = None,
         integrality: ArrayLike | None = None,
         on_failure: str = "stop",
+        smooth: bool = False,
     ):
         setup = setting.chosen(
             *(x0, method, bounds, maxiter, maxfev, tol, confidence, rng),
-            *(common_random_numbers, error_bar, x_scale, integrality, on_failure),
+            *(common_random_numbers, error_bar, x_scale, integrality, on_failure, smooth),
         )
         self._start(setup, method)
 

@@ -26,6 +26,7 @@ from sa_toolkit.model.value import Value
 from sa_toolkit.optimize import searching
 from sa_toolkit.optimize.bracketing import Bracket
 from sa_toolkit.optimize.calibration import Scales
+from sa_toolkit.optimize.contest import Contest
 from sa_toolkit.optimize.course import State, Task
 from sa_toolkit.optimize.creases import Crease
 from sa_toolkit.optimize.curvature import Curvature
@@ -42,7 +43,7 @@ from sa_toolkit.optimize.tally import Stretch
 from sa_toolkit.optimize.travel import Travel
 from sa_toolkit.optimize.walls import Walls
 
-FORMAT, VERSION = "sa-toolkit optimizer", 4
+FORMAT, VERSION = "sa-toolkit optimizer", 5
 _MOST_BYTES = 2**30
 _TYPES = {"f": np.float64, "i": np.int64, "b": np.bool_}
 
@@ -64,7 +65,7 @@ _RECORDS: dict[str, Any] = {
     for kind in (
         *(Snapshot, Setup, State, Task, Scales, History, Stretch, Assessment),
         *(Search, Travel, Cloud, Bracket, Site, Curvature, Sample, Walls),
-        *(Suspicions, Crease, Walk),
+        *(Suspicions, Crease, Walk, Contest),
     )
 }
 
@@ -126,9 +127,9 @@ def _from_version_1(run: Any) -> Any:
 def _from_version_2(run: Any) -> Any:
     """A refinement keeps its place, its frame and its curvature, and starts its sample afresh."""
     setup, state = (run["fields"][part]["fields"] for part in ("setup", "state"))
-    search = state["search"]["fields"] if state["search"] else {}
+    search = state["search"]["fields"] if state.get("search") else {}
     search.pop("glide", None)
-    if site := state["site"] or search.get("site"):
+    if site := state.get("site") or search.get("site"):
         old, dim = site["fields"], setup["x0"]["shape"][0]
         kept = ("x", "frame", "curvature", "walls", "assessment", "step", "number", "noise")
         old["walls"]["fields"]["sums"] = _encode(np.zeros((dim, 6)))
@@ -140,11 +141,25 @@ def _from_version_2(run: Any) -> Any:
 def _from_version_3(run: Any) -> Any:
     """A refinement keeps the walk that it suspected, and whether it has seen a peak."""
     state = run["fields"]["state"]["fields"]
-    if site := state["site"] or (state["search"] and state["search"]["fields"]["site"]):
+    if site := state.get("site") or (state.get("search") and state["search"]["fields"]["site"]):
         old = site["fields"]
         peak = 2 * CLEAR_PEAK if old.pop("suspicion", None) else 0.0
         old["suspicions"] = _encode(Suspicions(peak, None, _decode(old.pop("walk", Walk()))))
     return run
+
+
+def _from_version_4(run: Any) -> Any:
+    """A search's champion enters a contest."""
+    search = run["fields"]["state"]["fields"].get("search")
+    if search and search["fields"]["travel"]:
+        old = search["fields"]["travel"]["fields"]
+        champion, record = old.pop("champion", None), old.pop("record", None)
+        given = (champion, record) if champion else (old["best"],)
+        old["contest"] = _encode(Contest(*map(_decode, given)))
+    return run
+
+
+_MIGRATIONS = _from_version_1, _from_version_2, _from_version_3, _from_version_4
 
 
 def _without_round(snapshot: Snapshot) -> Snapshot:
@@ -228,8 +243,9 @@ def read(path: PathLike) -> Snapshot:
         run = content["run"]
         if content["sha256"] != _checksum(run):
             raise damaged
-        older = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}.get(content["version"])
-        snapshot = _decode(older(run) if older else run)
+        for migration in _MIGRATIONS[int(content["version"]) - 1 :]:
+            run = migration(run)
+        snapshot = _decode(run)
         snapshot = _without_round(snapshot) if content["version"] < 3 else snapshot
     except OSError as error:
         raise InputError(f"Cannot read {file} ({error.strerror}); check the path.") from None

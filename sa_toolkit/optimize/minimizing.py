@@ -40,6 +40,7 @@ def minimize(
     x_scale: ArrayLike | None = None,
     integrality: ArrayLike | None = None,
     on_failure: str = "stop",
+    smooth: bool = False,
 ) -> OptimizeResult:
     """Minimise a function whose measurements are noisy.
 
@@ -89,6 +90,9 @@ def minimize(
     on_failure
         After a measurement that is NaN or infinite, "stop" halts the run. "skip" goes on, and
         counts it in the result's `failures`.
+    smooth
+        True if you know that the objective's mean has no kink near its minimum. The radius then
+        allows for none that the noise could hide, and a tolerance costs less.
 
     Returns
     -------
@@ -126,7 +130,7 @@ def minimize(
         maxfev = checks.integer("maxfev", maxfev, at_least=1) - is_valued_here
     setup = setting.chosen(
         *(x0, method, bounds, maxiter, maxfev, tol, confidence, rng),
-        *(common_random_numbers, error_bar, x_scale, integrality, on_failure),
+        *(common_random_numbers, error_bar, x_scale, integrality, on_failure, smooth),
     )
     setup = replace(setup, ends_when_exact=is_open_ended and tol is None)
     optimizer = Optimizer._of(replace(setup, goal="descent") if is_valued_here else setup, method)

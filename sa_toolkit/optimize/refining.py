@@ -124,6 +124,13 @@ class Round:
         points = self.lap + nearer * (self.site.x - self.lap)
         return self.ground.clip(points.reshape(-1, len(self.site.x)))
 
+    def at_the_centre(self, values: Array) -> Array:
+        """Those of the first lap that were measured there. A failure counts as infinite."""
+        site, points = self.site, self.lap[: len(values)]
+        apart = np.abs(points - site.x).max(axis=1)
+        chosen = values[: len(points)][apart <= 10 * design.TWINS * apart.max(initial=0)]
+        return np.where(np.isnan(chosen), np.inf, chosen)
+
     @one_thread()
     def told(self, values: Array) -> Site:
         """The site after measurements at all the points, or at the first few."""

@@ -24,7 +24,8 @@ SHARED = np.vstack([_PAIRS[:2], [[0.5, 0.5, -0.5, -0.5], [0.5] * SET]]), np.arra
 
 def _has_ties(values: Array) -> bool:
     """Whether the values repeat as counts do. The rare ones are then no outliers."""
-    return len(np.unique(values[-400:, 0])) < 0.7 * min(len(values), 400)
+    firsts = values[-400::2, 0]  # a pair may tie by symmetry
+    return len(np.unique(firsts)) < 0.7 * len(firsts)
 
 
 @dataclass(frozen=True, eq=False)

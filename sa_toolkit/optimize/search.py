@@ -50,13 +50,16 @@ def answer(ground: Ground, search: Search) -> Assessment:
     trip, site = search.travel, search.site
     if search.bracket:
         return Assessment(np.array([search.bracket.x]))
-    is_wild = site and site.wild and site.assessment.radius == np.inf
-    if trip and trip.noisy and site and is_wild and not ground.tol:
-        return replace(site.assessment, x=trip.answer(ground))
-    if trip is None or (site and (trip.noisy or site.assessment.radius < np.inf)):
-        assert site is not None
+    if site is None:
+        assert trip is not None
+        return Assessment(trip.answer(ground))
+    if trip is None or site.assessment.radius < np.inf:
         return site.assessment
-    return replace(site.assessment, x=trip.best) if site else Assessment(trip.answer(ground))
+    # Under shared noise the rounds measure no centre, so the contest knows nothing of them.
+    is_beaten = trip.contest.is_held(clearly=True) and not ground.shares_noise
+    is_astray = is_beaten or (site.wild and not ground.tol) or not trip.noisy
+    x = trip.answer(ground) if is_astray else site.assessment.x
+    return replace(site.assessment, x=x)
 
 
 def saw_no_change(search: Search) -> bool:
@@ -73,7 +76,7 @@ def group(search: Search, index: int) -> int:
     """A number that the points of a batch which are compared with each other have in common."""
     if search.site or search.travel is None:
         return search.spent + index // SET
-    return search.spent + min(index, search.travel.repeats)
+    return search.spent + min(index, search.travel.singles)
 
 
 def is_exact(ground: Ground, search: Search) -> bool:
@@ -128,13 +131,14 @@ class Batch:
         site = self.stage.told(values)
         if trip is None:
             return Search(None, site, spent)
-        trip = replace(trip, noisy=trip.noisy or site.is_noisy)
+        contest = trip.contest.challenged(self.stage.at_the_centre(values))
+        trip = replace(trip, noisy=trip.noisy or site.is_noisy, contest=contest)
         if not trip.noisy and np.fmin.reduce(values, initial=np.inf) < trip.least:
             best = int(np.nanargmin(values))
             trip = replace(trip, best=self.points[best], least=float(values[best]))
         if site.is_lost or (site.wild >= _WILD and not ground.tol):
             x = site.assessment.x if trip.noisy else trip.best
-            return Search(travel.renewed(trip, ground.clip(x)), None, spent)
+            return Search(travel.renewed(trip, ground.clip(x), site.noise), None, spent)
         return Search(trip, site, spent)
 
     def _after_grid(self, bracket: Bracket, spent: int) -> Search:

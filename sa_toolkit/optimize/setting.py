@@ -54,6 +54,7 @@ class Setup:
     skips: bool = False
     ends_when_exact: bool = False
     target: Array | None = None
+    smooth: bool = False
 
     @property
     def searches(self) -> bool:
@@ -73,7 +74,11 @@ class Setup:
         grid = 0 * scale if self.integral is None else self.integral / scale
         return Ground(
             *(self.x0 / scale, lower / scale, upper / scale, scale, grid, self.goal),
-            *(self.tol or 0.0, 1 - self.confidence, self.seed, self.common_random_numbers),
+            tol=self.tol or 0.0,
+            risk=1 - self.confidence,
+            seed=self.seed,
+            shares_noise=self.common_random_numbers,
+            is_smooth=self.smooth,
         )
 
     @cached_property
@@ -114,6 +119,7 @@ def chosen(
     x_scale: Any = None,
     integrality: Any = None,
     on_failure: str = "stop",
+    smooth: bool = False,
 ) -> Setup:
     """The settings that `minimize` describes, checked."""
     x = arguments.start(x0)
@@ -152,4 +158,5 @@ def chosen(
         integral=integral,
         shape=arguments.shape(x0),
         skips=arguments.skips(on_failure),
+        smooth=arguments.switch("smooth", smooth),
     )

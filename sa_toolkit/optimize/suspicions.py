@@ -11,6 +11,8 @@ from sa_toolkit.optimize.kinks import Signs, behind_a_bend
 from sa_toolkit.optimize.model import Model
 from sa_toolkit.optimize.roughness import CLEAR_PEAK, Walk, roughness
 
+_VOUCHED = 1.2  # times the noise: the allowance for a bend that is smooth, but sharp
+
 
 @dataclass(frozen=True, eq=False)
 class Suspicions:
@@ -36,6 +38,8 @@ class Suspicions:
             return self, behind_a_bend(model) * operator_norm(metric)
         if signs is None:
             return self, 0.0
+        if model.ground.is_smooth:
+            return self, max(signs.seen(metric), _VOUCHED * model.error)
         walk, many = roughness(model, self.walk, self.peak)
         hidden = self.crease.bias(model, metric) if self.crease else 0.0
         return replace(self, walk=walk), max(signs.seen(metric), signs.feared(metric), hidden, many)

@@ -11,6 +11,7 @@ from scipy import stats
 
 from sa_toolkit.model.checks import Array
 from sa_toolkit.optimize import curvature, evolution, surrogate
+from sa_toolkit.optimize.contest import Contest
 from sa_toolkit.optimize.curvature import rms
 from sa_toolkit.optimize.evolution import Cloud
 from sa_toolkit.optimize.ground import Ground
@@ -49,8 +50,8 @@ class Travel:
     question
         What the next generation's repeats are to settle: whether the first samples are too close
         ("opening"), progress is lost in noise ("stall"), or the quadratic fits within it ("fit").
-    champion, record
-        Of the points that were repeated, the one with the least median; and its values.
+    contest
+        The point to fall back on.
     flat
         The generations in a row whose values were all equal.
     """
@@ -59,6 +60,7 @@ class Travel:
     count: int
     points: Array
     best: Array
+    contest: Contest
     values: Array = field(default_factory=_empty)
     recent: Array = field(default_factory=_empty)
     number: int = 0
@@ -73,25 +75,22 @@ class Travel:
     question: str = "opening"
     flat: int = 0
     arrived: str = ""
-    champion: Array | None = None
-    record: Array = field(default_factory=lambda: np.array([np.inf]))
 
     @property
     def repeats(self) -> int:
         """How many measurements of one point open the next generation."""
         return _REPEATS[self.question]
 
-    def answer(self, ground: Ground) -> Array:
-        """Under noise the least value is luck, and the mean is the better point.
+    @property
+    def singles(self) -> int:
+        """Those and the contest's, which must each have noise of their own."""
+        return self.repeats + sum(self.contest.counts)
 
-        But among ripples the mean can wander off from a point that was clearly better.
-        """
+    def answer(self, ground: Ground) -> Array:
+        """Under noise the least value is luck, and the mean or the champion is the better point."""
         if not self.noisy:
             return self.best
-        latest = self.values[-max(self.count, 24) :]
-        if self.champion is not None and np.quantile(self.record, 0.75) < np.quantile(latest, 0.15):
-            return self.champion
-        return ground.snap(self.cloud.mean)
+        return ground.snap(self.contest.champion if self.contest.is_held() else self.cloud.mean)
 
 
 def begin(ground: Ground) -> Travel:
@@ -99,14 +98,31 @@ def begin(ground: Ground) -> Travel:
     x, dim = ground.start, len(ground.start)
     spreads = np.maximum(_FIRST_SPREAD, ground.grid)
     cloud = Cloud(x, np.diag(spreads), np.zeros(dim), np.zeros(dim))
-    return Travel(cloud, evolution.population(dim), np.empty((0, dim)), x)
+    return Travel(cloud, evolution.population(dim), np.empty((0, dim)), x, Contest(x))
 
 
-def renewed(travel: Travel, x: Array) -> Travel:
-    """The search again from `x`, with more and wider samples to see through the noise."""
-    cloud = Cloud(x, 2 * travel.cloud.root, 0 * x, 0 * x)
+def renewed(travel: Travel, x: Array, noise: float = np.inf) -> Travel:
+    """Another leg from `x`, with wider samples, and more of them unless the noise is slight.
+
+    After one leg that gained nothing they spread half as far as the first did, by their logarithm;
+    and after two, as far.
+    """
     count = min(2 * travel.count, max(travel.count, 2**12 // len(x)))
-    return replace(travel, cloud=cloud, count=count, arrived="", recent=_empty(), leap=None)
+    contest = travel.contest.after_leg(x, count)
+    axes, spreads, _ = np.linalg.svd(2 * travel.cloud.root)
+    factors = np.maximum(_FIRST_SPREAD / spreads, 1) ** min(contest.defences / 2, 1)
+    if not contest.defences and noise < _spread(travel.values[-travel.count :]) / 10:
+        count = travel.count
+    x = contest.champion if contest.is_held() else x
+    return replace(
+        travel,
+        cloud=Cloud(x, axes * spreads * factors, 0 * x, 0 * x),
+        count=count,
+        contest=contest.handicapped() if factors.min() > 2 else contest,
+        arrived="",
+        recent=_empty(),
+        leap=None,
+    )
 
 
 def _scaled(cloud: Cloud, factor: float | Array) -> Cloud:
@@ -137,8 +153,8 @@ class Generation:
         centre = cloud.mean if travel.question == "opening" else samples[0]
         repeats = centre + _JITTER * np.outer(np.arange(self.repeats), samples[1] - centre)
         leap = np.empty((0, len(centre))) if travel.leap is None else travel.leap[None]
-        self.points = ground.snap(np.vstack([repeats, leap, samples]))
-        self.size = len(self.points)
+        entries = np.repeat([travel.contest.champion, cloud.mean], travel.contest.counts, axis=0)
+        self.points = ground.snap(np.vstack([repeats, entries, leap, samples]))
 
     def told(self, values: Array) -> Travel:
         """The search after these measurements, in which a failure is NaN."""
@@ -147,12 +163,16 @@ class Generation:
         repeats = values[: self.repeats][good[: self.repeats]]
         if values.min(initial=np.inf) < travel.least:
             travel = replace(travel, best=points[values.argmin()], least=float(values.min()))
-        if len(values) < self.size:
+        if len(values) < len(self.points):
             return replace(travel, noisy=travel.noisy or travel.question == "opening")
         kept = max(80, 3 * surrogate.unknowns(points.shape[1]), 3 * travel.count)
         samples = values[-travel.count :]
+        contest = travel.contest.told(values[self.repeats : travel.singles], samples)
+        if travel.number == 0:  # the repeats are of the start
+            contest = replace(contest, record=values[: self.repeats])
         travel = replace(
             travel,
+            contest=contest,
             number=travel.number + 1,
             points=np.vstack([travel.points, points[good]])[-kept:],
             values=np.append(travel.values, values[good])[-kept:],
@@ -162,12 +182,11 @@ class Generation:
             leap=None,
         )
         with np.errstate(all="ignore"):
-            noise, spread = _spread(repeats), _spread(samples[np.isfinite(samples)])
+            are_counts = len(np.unique(samples)) < len(samples)
+            noise, spread = _spread(repeats, are_counts), _spread(samples[np.isfinite(samples)])
             rounding = 8 * np.spacing(np.abs(values[good]).max(initial=0))
             if len(repeats) and np.ptp(repeats) > 1e-5 * spread + rounding:
                 travel = replace(travel, noisy=True)
-            if len(repeats) > 3 and np.median(repeats) <= np.median(travel.record):
-                travel = replace(travel, champion=points[0], record=repeats)
             travel = self._moved(travel, values, noise, max(spread, _apart(samples, repeats)))
             travel = self._judged(travel, noise + rounding, spread)
             if travel.wait <= 0 and not travel.arrived:
@@ -196,9 +215,8 @@ class Generation:
         if samples[order[0]] == samples[order[len(order) // 2]]:
             cloud = _scaled(cloud, 1.4)
         travel, leap = replace(travel, cloud=cloud, flat=0), self.travel.leap
-        if leap is None or not values[self.repeats] <= min(
-            travel.promise, np.quantile(samples, 0.25)
-        ):
+        needed = min(travel.promise, np.quantile(samples, 0.25))
+        if leap is None or not values[self.travel.singles] <= needed:
             return travel
         length = self.travel.leap_length
         cloud = replace(cloud, mean=leap, path=cloud.path / 2)
@@ -263,13 +281,16 @@ class Generation:
         )
 
 
-def _spread(values: Array) -> float:
-    """A standard deviation that an outlier does not sway: from the differences between pairs."""
+def _spread(values: Array, may_tie: bool = True) -> float:
+    """A standard deviation that a minority of outliers does not sway, from pairs' differences.
+
+    Where values `may_tie` by chance, as counts do, the few that differ are no outliers.
+    """
     if len(values) < 2:
         return 0.0
     values = values[:32]
     differences = np.abs(values[:, None] - values)[np.triu_indices(len(values), 1)]
-    return float(np.quantile(differences, 0.35) * 1.5 or differences.mean())
+    return float(np.quantile(differences, 0.25) * 2.1 or may_tie * differences.mean())
 
 
 def _apart(samples: Array, repeats: Array) -> float:

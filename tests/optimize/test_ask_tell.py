@@ -146,7 +146,7 @@ def test_files_that_cannot_be_used_get_a_sentence(tmp_path):
         text.replace('"nit": ', '"nit": 1'): "damaged",
         "[1]": "damaged",
         "\x80\x04.": "damaged",
-        json.dumps({**json.loads(text), "version": 5}): "version 5",
+        json.dumps({**json.loads(text), "version": 6}): "version 6",
     }
     for content, word in faults.items():
         (tmp_path / "run").write_text(content, encoding="latin-1")

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import sa_toolkit as sa
 from sa_toolkit.optimize import search
+from sa_toolkit.optimize.contest import Contest
 
 _g = np.random.default_rng(0)
 ROWS = _g.normal(size=(30, 3))
@@ -241,8 +242,7 @@ def test_a_radius_stays_with_its_point_after_a_wild_round():
     """Once every variable is held on a bound, no later fit clears the count of wild rounds."""
     (result,) = runs(1, np.sum, 0.1, [2, 2], bounds=(0, 3), maxfev=2000)
     ground, state = result.optimizer._desk.setup.ground, result.optimizer._desk.state.search
-    trip = replace(
-        state.travel, cloud=replace(state.travel.cloud, mean=ground.upper), champion=None
-    )
+    cloud = replace(state.travel.cloud, mean=ground.upper)
+    trip = replace(state.travel, cloud=cloud, contest=Contest(ground.upper))
     found = search.answer(ground, replace(state, travel=trip, site=replace(state.site, wild=1)))
     assert np.linalg.norm(found.x * ground.scale) <= found.radius < 0.5
