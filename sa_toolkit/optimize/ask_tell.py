@@ -158,13 +158,17 @@ class Optimizer:
         """The result so far, as `minimize` describes it. It takes no measurement."""
         return self._report(self._desk.halt)
 
-    def resume(self, *, maxiter: int | None = None, maxfev: int | None = None) -> Self:
+    def resume(
+        self, *, maxiter: int | None = None, maxfev: int | None = None, smooth: bool | None = None
+    ) -> Self:
         """Go on after a halt, asking again for the point that failed, or with a new budget.
 
         Parameters
         ----------
         maxiter, maxfev
             They count from the start of the run. One that is not given stays as it was.
+        smooth
+            As for `minimize`, from the next measurements on.
         """
         desk = self._desk
         limits = {"maxiter": maxiter, "maxfev": maxfev}
@@ -173,6 +177,8 @@ class Optimizer:
             raise InputError(f"maxiter is below the {self.nit} updates made; give a larger total.")
         setup, state, task = desk.setup, desk.state, desk.task
         setup = replace(setup, **changes, ends_when_exact=False) if changes else setup
+        if smooth is not None:
+            setup = replace(setup, smooth=arguments.switch("smooth", smooth))
         told, spent = desk.told, self.nfev - state.nfev
         if desk.leg and task and setup.maxiter is not None:
             task = replace(task, size=min(task.size, setup.maxiter - state.nit))

@@ -78,7 +78,7 @@ def _price_of_kinks(site: Site, model: Model | None) -> float:
     """
     if model is None or model.ground.of_field or model.terms.lack_a_hessian:
         return 1.0
-    peak = (site.suspicions.peak + Signs(model).plainest_peak) / 2
+    peak = 0 if model.ground.is_smooth else (site.suspicions.peak + Signs(model).plainest_peak) / 2
     return float(1.5 * 7.5 ** np.interp(peak, (1, 2.8), (0, 1)))
 
 
@@ -135,4 +135,5 @@ def forecast(result: Any, tol: float, confidence: float | None = None) -> Foreca
     if not total < 1e18:
         raise AssumptionError(f"The pilot shows no slope that would lead to tol; {_LONGER}.")
     rounded = int(float(f"{math.ceil(total):.2g}"))
-    return Forecast(rounded, tol, setup.confidence, _KINK if site.suspicions else "")
+    caveat = _KINK if site.suspicions and not setup.smooth else ""
+    return Forecast(rounded, tol, setup.confidence, caveat)

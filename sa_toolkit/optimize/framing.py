@@ -41,26 +41,34 @@ def _towards(wanted: float, seen: float, power: float, least: float) -> float:
     return max((wanted / seen) ** power, least) if seen * 2 ** (1 / power) > wanted else 2.0
 
 
+def _against_bias(model: Model, signs: Signs | None, bending: float, error: float) -> float:
+    """The least factor that the polynomial's higher terms, or a kink, ask for."""
+    ground, fit, same = model.ground, model.fit, np.eye(model.dim)
+    factor = _towards(_STRAIN, fit.strain(), 1 / 6, 0.8)
+    if not ground.of_field and fit.is_plain:  # the strain is then from the priors alone
+        factor = max(factor, 1.3)
+    factor = min(factor, _towards(_BENDING, bending, 0.7, 0.6))
+    if ground.of_field:
+        least = float(np.clip(model.doubt / _MOST_SLOPE_DOUBT, 0.7, 1))
+        kink = 0.0 if ground.is_smooth else behind_a_bend(model)
+        enough = max(model.doubt / _SLOPE_DOUBT, 0.7)
+        return min(factor, _towards(1.5 * error, kink, 1 / 3, least), enough)
+    if signs and (kink := signs.seen(same, 1.0)):
+        return min(factor, _towards(0.8 * error, kink, 1 / 6, 0.6))
+    if signs and not ground.is_smooth and signs.feared(same):  # only a clearer bowl rules it out
+        return max(factor, min(1.15, _towards(_MOST_BENDING, bending, 0.7, 0.0)))
+    return factor
+
+
 def resizing(model: Model, signs: Signs | None, move: float) -> float:
-    """The factor for the frame's size: the least that any sign of bias asks for."""
-    fit, same, error = model.fit, np.eye(model.dim), model.length(model.errors) or 1e-300
+    """The factor for the frame's size: what bias asks for, unless the noise has more to say."""
+    fit, error = model.fit, model.length(model.errors) or 1e-300
     # Bending matters less on the way down a slope, but a bound may bar that way.
     slope = min(float(np.linalg.norm(model.inward @ model.gradient)), 6 * fit.signal * move)
     bending = fit.bending() * (fit.signal / (fit.signal + slope / 2)) ** 0.5
     if model.terms.lack_a_hessian:  # higher terms count as its error
         bending *= 1.4
-    factor = _towards(_STRAIN, fit.strain(), 1 / 6, 0.8)
-    if not model.ground.of_field and fit.is_plain:  # the strain is then from the priors alone
-        factor = max(factor, 1.3)
-    factor = min(factor, _towards(_BENDING, bending, 0.7, 0.6))
-    if model.ground.of_field:
-        least = float(np.clip(model.doubt / _MOST_SLOPE_DOUBT, 0.7, 1))
-        factor = min(factor, _towards(1.5 * error, behind_a_bend(model), 1 / 3, least))
-        factor = min(factor, max(model.doubt / _SLOPE_DOUBT, 0.7))
-    elif signs and (kink := signs.seen(same, 1.0)):
-        factor = min(factor, _towards(0.8 * error, kink, 1 / 6, 0.6))
-    elif signs and signs.feared(same):  # only a clearer bowl can rule it out
-        factor = max(factor, min(1.15, _towards(_MOST_BENDING, bending, 0.7, 0.0)))
+    factor = _against_bias(model, signs, bending, error)
     # Shared noise leaves an error in the slope, which grows outwards but is no harm.
     growth = 1.0 if model.ground.shares_noise else fit.scatter.growth
     if growth > _GROWTH - 0.5:

@@ -16,7 +16,7 @@ class Ground:
     """The start, the box and the aim. The user's variables are these times `scale`.
 
     `grid` is the spacing of each variable's allowed values, or 0 if it is continuous. If the user
-    says that the objective `is_smooth`, no allowance is made for kinks that do not show.
+    says that the objective `is_smooth`, little is allowed for kinks that do not show.
     """
 
     start: Array

@@ -129,8 +129,6 @@ class Signs:
     def _behind_skews(self) -> Array:
         """Along each step, the bias of a kink that would explain the skew and is not ruled out."""
         model, steps = self.model, self.steps
-        if model.ground.is_smooth:
-            return np.zeros(len(steps))
         squares = (steps**2).sum(axis=1)
         twists = -np.sign(self.skews) * (steps @ self.twist) / squares
         # Just after the frame has widened, all points are innermost, and the twist sees nothing.

@@ -91,8 +91,8 @@ def minimize(
         After a measurement that is NaN or infinite, "stop" halts the run. "skip" goes on, and
         counts it in the result's `failures`.
     smooth
-        True if you know that the objective's mean has no kink near its minimum. The radius then
-        allows for none that the noise could hide, and a tolerance costs less.
+        True if you know that the mean of what is measured has no kink near the answer. The radius
+        then allows little for kinks that the noise could hide, so a tolerance may cost far less.
 
     Returns
     -------

@@ -163,9 +163,11 @@ def _ending(setup: Setup, state: State, over: bool, radius: float) -> Halt:
         return Status.FINISHED, f"{_spent_sentence(state)} {sentence}"
     if state.method and state.nit >= state.method.longest_run:
         return Status.TOLERANCE_MISSED, f"{_spent_sentence(state)} {sentence}"
+    may_vouch = radius < np.inf and not setup.smooth
+    other = ", or pass smooth=True if you know that there is no kink" if may_vouch else ""
     return Status.TOLERANCE_MISSED, (
         f"The tolerance {setup.tol:g} was not reached within the budget; "
-        f"raise maxiter, maxfev or tol. {sentence}"
+        f"raise maxiter, maxfev or tol{other}. {sentence}"
     )
 
 

@@ -9,16 +9,19 @@ import numpy as np
 from scipy import special
 
 from sa_toolkit.model.checks import Array
-from sa_toolkit.optimize.curvature import operator_norm
+from sa_toolkit.optimize.curvature import along, operator_norm
 from sa_toolkit.optimize.model import Model
+from sa_toolkit.optimize.terms import FULL_DIMENSION
 
 _RISK_SHARE = 0.9  # for the noise; the rest is for looking many times, and for the bounds
 _MOST_DOUBT, _MOST_FIELD_DOUBT = 0.7, 0.3
 _MOST_BENDING = 0.9
+_ENCLOSED = 3.0  # standard errors
 
 UNCLEAR = "the curvature does not stand clear of the noise in every direction"
 NOT_CONVEX = "the objective was not seen to curve upwards in every direction"
 NOT_QUADRATIC = "the objective does not look quadratic here, as at a kink or on a plateau"
+LEVEL = "the measurements may only level off on one side, with no solution there"
 FAR = "the measurements point to no solution near the answer"
 WALL = "a variable is on a bound, and was not shown to belong there"
 FAILING = "measurements fail close to the answer"
@@ -76,6 +79,27 @@ def obstacle(model: Model) -> str:
     return SHORT if model.count < 170 + 20 * model.dim and is_noisy else ""
 
 
+def enclosure(model: Model) -> float:
+    """In its errors, the least that the fit rises from its solution to the rim, on any side.
+
+    A slope that levels off curves upwards too, but has no minimum. A field must point outwards.
+    """
+    ground, terms, found, dim = model.ground, model.terms, model.fit.robust, model.dim
+    if dim > FULL_DIMENSION:  # few points go far along any one direction
+        return np.inf
+    skews = found.coefficients[terms.columns(1)][:dim].T if terms.order == 2 else model.axes.T
+    ways = np.vstack([model.frame, model.axes.T, skews])
+    ways *= (3 / (dim + 2)) ** 0.5 / (np.linalg.norm(ways, axis=1, keepdims=True) + 1e-300)
+    ways = np.r_[ways, -ways]
+    ends = model.centre + ways @ model.frame.T
+    ways = ways[((ground.lower[model.loose] <= ends) & (ends <= ground.upper[model.loose])).all(1)]
+    lowest = -model.reader @ model.gradient
+    table = terms.at(ways, model.frame) - terms.at(lowest[None], model.frame)
+    outwards = ways @ np.linalg.inv(model.safe) if ground.of_field else np.ones((len(ways), 1))
+    rises = (table @ found.coefficients * outwards).sum(axis=1) / np.linalg.norm(outwards, axis=1)
+    return float(np.min(rises / np.abs(along(found.covariance, table)) ** 0.5, initial=np.inf))
+
+
 def radius(model: Model, kink: float) -> tuple[Array, float]:
     """The solution from all measurements, and its radius with that allowance for a kink."""
     ground, fit, dim, metric = model.ground, model.fit, model.dim, model.metric
@@ -97,3 +121,16 @@ def radius(model: Model, kink: float) -> tuple[Array, float]:
     # Ripples of height h can hold a minimum wherever the bowl is lower than 2 h.
     hidden = rounding + (ripples if ground.of_field else (4 * ripples) ** 0.5)
     return x, float(np.hypot(noise, kink) + hidden * operator_norm(metric))
+
+
+def assessment(model: Model, kink: float, x: Array) -> Assessment:
+    """Of the next centre `x`; or of the model's own solution, if that meets the tolerance."""
+    ground, centre, error = model.ground, x.copy(), model.error
+    centre[model.loose], size = radius(model, kink)
+    if not size < np.inf or (ground.clip(centre) != centre).any():
+        return Assessment(x, np.inf, FAR, error)
+    if not enclosure(model) > _ENCLOSED:
+        return Assessment(x, np.inf, LEVEL, error)
+    if size <= ground.tol:
+        return Assessment(centre, size, "", error)
+    return Assessment(x, size + float(np.linalg.norm((x - centre) * ground.scale)), "", error)

@@ -95,9 +95,9 @@ def begin(ground: Ground, x: Array, frame: Array, hessian: Array | None, number:
 class Round:
     """The next round at a site: its `points`, and the site after they are `told`."""
 
-    def __init__(self, ground: Ground, site: Site, is_smooth: bool = False):
+    def __init__(self, ground: Ground, site: Site, seeks_kinks: bool = True):
         self.ground, self.site, self.loose = ground, site, loose(ground, site.walls)
-        self.seeks_kinks = not (is_smooth or ground.of_field)
+        self.seeks_kinks = seeks_kinks and not ground.of_field
         self.dim = int(self.loose.sum())
         growth = _GROWTH / (2 if site.assessment.radius < 1.2 * ground.tol else 1)
         wanted = max(growth * (site.counted if self.dim else site.spent), site.spent / 60)
@@ -145,10 +145,10 @@ class Round:
         walls = site.walls.told(ground, site.x, self.walled, new[:first]) if first else site.walls
         spent = site.spent + SET * int(new.repeats.sum())
         site = replace(site, number=site.number + 1, spent=spent)
-        side, found = walls.side.copy(), Assessment(site.x, 0.0, "", 0.0)
+        side = walls.side.copy()
         if self.dim:
             try:
-                site, found, side[self.loose] = self._advanced(site, new[first:])
+                site, side[self.loose] = self._advanced(site, new[first:])
             except np.linalg.LinAlgError:
                 return self._retreated(site)
         if (side != site.walls.side).any():
@@ -156,6 +156,7 @@ class Round:
         moved = np.linalg.solve(site.frame, site.step[self.loose])
         if moved @ moved > 0.25:  # the evidence was for another place
             walls = Walls.untested(walls.side, walls.depth)
+        found = site.assessment if self.dim else Assessment(site.x, 0.0, "", 0.0)
         depth = float(np.linalg.norm(walls.cleared * ground.scale))
         least = 4 * float(np.linalg.norm(np.spacing(np.abs(found.x) + 1e-4) * ground.scale))
         obstacle = found.obstacle or ("" if depth < np.inf else radius.WALL)
@@ -169,12 +170,10 @@ class Round:
         site = replace(site, frame=site.frame / 2, passed=0, unsettled=site.unsettled + 1)
         return replace(site, x=x, step=step, assessment=found)
 
-    def _advanced(self, site: Site, new: Sample) -> tuple[Site, Assessment, np.ndarray]:
-        """The next site, its assessment but for the walls, and the variables to hold."""
+    def _advanced(self, site: Site, new: Sample) -> tuple[Site, np.ndarray]:
+        """The next site, whose assessment leaves out the walls; and the variables to hold."""
         ground, loose, sample = self.ground, self.loose, site.sample + new
-        failed = np.isnan(new.values.sum(axis=(2, 3)))
-        if failed.mean() > 0.5:
-            raise np.linalg.LinAlgError("Most measurements failed.")
+        is_failing = _fails_at_the_rim(new)
         model = Model(ground, loose, site.x, site.frame, sample, site.curvature, len(new))
         signs = Signs(model, site.suspicions.crease) if self.seeks_kinks else None
 
@@ -182,52 +181,24 @@ class Round:
         length = float(np.linalg.norm(model.unframe @ (aim - x[loose])))
         x[loose] = _moved(model, aim, site.step[loose])
         is_outside, x = (ground.clip(x) != x).any(), ground.clip(x)
-
-        lost = failed[:, :2].mean() - failed[:, 2:].mean()
-        is_failing = lost > 3 * (failed.mean() / len(new)) ** 0.5
-        obstacle = radius.FAILING if is_failing else radius.obstacle(model)
-        fits = obstacle in ("", radius.SHORT)
-        suspicions = site.suspicions.after(signs) if signs and fits else site.suspicions
-        if obstacle or not site.passed:
-            found = Assessment(x, np.inf, obstacle or radius.SHORT, model.error)
-        else:
-            suspicions, kink = suspicions.allowance(model, signs)
-            found = self._assessed(model, kink, x)
-        factor = 0.5 if is_failing else framing.resizing(model, signs, length)
-        is_settled = length < 0.5 and site.spent > 100
-        factor, headroom = framing.steadied(factor, site.headroom if is_settled else np.inf)
-        frame = framing.reframed(model, x, factor)
-        grows = rms(model.unframe @ frame) * self.dim**0.5 > 1.4  # and may yet show a bowl
-        is_adrift = length > 1 or (model.clarity < 2 and not grows)
-        unit = rms(model.outward) * self.dim**0.5 if ground.of_field else model.unit
         site = replace(
             site,
             x=x,
             step=x - site.x,
-            frame=frame,
-            headroom=headroom,
-            suspicions=suspicions,
             curvature=model.curvature,
             sample=_trimmed(sample, model),
             counted=model.count / (1 + is_steep * (10 * length) ** 2),
-            passed=site.passed + 1 if fits else 0,
             strayed=site.strayed + 1 if is_outside and is_steep else 0,
-            wild=0 if fits else site.wild + (model.is_wild() and not grows),
-            unsettled=max(0, site.unsettled + (1 if is_adrift else -1)),
-            noise=model.noise * unit,
+            noise=model.noise
+            * (rms(model.outward) * self.dim**0.5 if ground.of_field else model.unit),
             is_noisy=model.is_noisy,
         )
-        side = model.pressed(aim if length <= 1 else x[loose], fits)
-        return site, found, side * ground.may_rest_on_bounds
-
-    def _assessed(self, model: Model, kink: float, x: Array) -> Assessment:
-        ground, centre, error = self.ground, x.copy(), model.error
-        centre[self.loose], size = radius.radius(model, kink)
-        if not size < np.inf or (ground.clip(centre) != centre).any():
-            return Assessment(x, np.inf, radius.FAR, error)
-        if size <= ground.tol:
-            return Assessment(centre, size, "", error)
-        return Assessment(x, size + float(np.linalg.norm((x - centre) * ground.scale)), "", error)
+        site = _assessed(
+            site, model, signs, radius.FAILING if is_failing else radius.obstacle(model)
+        )
+        factor = 0.5 if is_failing else framing.resizing(model, signs, length)
+        side = model.pressed(aim if length <= 1 else x[loose], site.passed > 0)
+        return _reframed(site, model, factor, length), side * ground.may_rest_on_bounds
 
     def _rewalled(self, site: Site, side: np.ndarray, depth: Array) -> Site:
         """The site with other variables held. Only the sample on their bounds still counts."""
@@ -244,6 +215,41 @@ class Round:
         site = replace(site, x=x, frame=frame, curvature=known, walls=walls, step=0 * x)
         site = replace(site, suspicions=Suspicions(), headroom=np.inf)
         return replace(site, assessment=Assessment(x), counted=0, passed=0)
+
+
+def _fails_at_the_rim(new: Sample) -> bool:
+    """Whether the outer pairs fail more than the inner ones. If most fail, nothing is fitted."""
+    failed = np.isnan(new.values.sum(axis=(2, 3)))
+    if failed.mean() > 0.5:
+        raise np.linalg.LinAlgError("Most measurements failed.")
+    return bool(failed[:, :2].mean() - failed[:, 2:].mean() > 3 * (failed.mean() / len(new)) ** 0.5)
+
+
+def _assessed(site: Site, model: Model, signs: Signs | None, obstacle: str) -> Site:
+    """With a radius if the model could carry one, in this round and the last."""
+    fits = obstacle in ("", radius.SHORT)
+    suspicions = site.suspicions.after(signs) if signs and fits else site.suspicions
+    found = Assessment(site.x, np.inf, obstacle or radius.SHORT, model.error)
+    if site.passed and not obstacle:
+        suspicions, kink = suspicions.allowance(model, signs)
+        found = radius.assessment(model, kink, site.x)
+    return replace(site, assessment=found, suspicions=suspicions, passed=fits * (site.passed + 1))
+
+
+def _reframed(site: Site, model: Model, factor: float, length: float) -> Site:
+    """With the next frame, after a Newton step of that `length`, and with the counts of trouble."""
+    is_settled = length < 0.5 and site.spent > 100
+    factor, headroom = framing.steadied(factor, site.headroom if is_settled else np.inf)
+    frame = framing.reframed(model, site.x, factor)
+    grows = rms(model.unframe @ frame) * model.dim**0.5 > 1.4  # and may yet show a bowl
+    is_adrift = length > 1 or (model.clarity < 2 and not grows)
+    return replace(
+        site,
+        frame=frame,
+        headroom=headroom,
+        wild=0 if site.passed else site.wild + (model.is_wild() and not grows),
+        unsettled=max(0, site.unsettled + (1 if is_adrift else -1)),
+    )
 
 
 def _moved(model: Model, aim: Array, last: Array) -> Array:

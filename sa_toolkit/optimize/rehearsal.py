@@ -111,7 +111,7 @@ class Rehearsal:
         while site.assessment.radius > ground.tol and site.spent < self.most:
             if site.spent > _LONGEST or site.number > _MOST_ROUNDS:
                 return min(self.most, site.spent * (site.assessment.radius / ground.tol) ** 2.5)
-            work = Round(ground, site, is_smooth=True)
+            work = Round(ground, site, seeks_kinks=False)
             site = work.sampled(self._sample(work, rng))
             if (site.walls.side == pilot.walls.side).all():
                 width = rms(np.linalg.solve(pilot.frame, site.frame)) * len(site.frame) ** 0.5

@@ -29,6 +29,7 @@ def find_root(
     x_scale: ArrayLike | None = None,
     on_failure: str = "stop",
     checkpoint: PathLike | None = None,
+    smooth: bool = False,
 ) -> OptimizeResult:
     """Find where the mean of a noisy function equals a target.
 
@@ -41,7 +42,7 @@ def find_root(
         `fun(x, *args)` returns one number for each variable.
     target
         One number for all the equations, or one for each.
-    x0, bounds, tol, confidence, maxfev, rng, args, x_scale, on_failure, checkpoint
+    x0, bounds, tol, confidence, maxfev, rng, args, x_scale, on_failure, checkpoint, smooth
         As for `minimize`.
 
     Returns
@@ -78,6 +79,7 @@ def find_root(
         rng,
         x_scale=x_scale,
         on_failure=on_failure,
+        smooth=smooth,
     )
     target = arguments.per_variable("target", target, dim)
     setup = replace(setup, goal="root", target=target, ends_when_exact=maxfev is tol is None)

@@ -5,13 +5,15 @@ A frame narrows when it sees one, and the kink is then hidden in the noise, thou
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from sa_toolkit.optimize.creases import Crease
 from sa_toolkit.optimize.curvature import operator_norm
 from sa_toolkit.optimize.kinks import Signs, behind_a_bend
 from sa_toolkit.optimize.model import Model
 from sa_toolkit.optimize.roughness import CLEAR_PEAK, Walk, roughness
 
-_VOUCHED = 1.2  # times the noise: the allowance for a bend that is smooth, but sharp
+_VOUCHED = 1.2  # times the noise: a smooth objective may still hide a sharp bend
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +35,13 @@ class Suspicions:
 
     def allowance(self, model: Model, signs: Signs | None) -> tuple["Suspicions", float]:
         """Those after a look for a walk, and the allowance in the user's units."""
-        metric = model.metric
+        metric, most = model.metric, _VOUCHED * model.error if model.ground.is_smooth else np.inf
         if model.ground.of_field:
-            return self, behind_a_bend(model) * operator_norm(metric)
+            return self, min(behind_a_bend(model) * operator_norm(metric), most)
         if signs is None:
             return self, 0.0
-        if model.ground.is_smooth:
-            return self, max(signs.seen(metric), _VOUCHED * model.error)
         walk, many = roughness(model, self.walk, self.peak)
-        hidden = self.crease.bias(model, metric) if self.crease else 0.0
-        return replace(self, walk=walk), max(signs.seen(metric), signs.feared(metric), hidden, many)
+        unseen = max(
+            signs.feared(metric), many, self.crease.bias(model, metric) if self.crease else 0
+        )
+        return replace(self, walk=walk), max(signs.seen(metric), min(unseen, most))
