@@ -80,7 +80,8 @@ def resizing(model: Model, signs: Signs | None, move: float) -> float:
     elif bending > 1 and fit.signal > 20 * model.misfit:
         return factor  # the higher terms make the curvature unclear, not the noise
     elif growth < _GROWTH and (clarity := min(abs(model.clarity), 1.5 / error)) < _CLARITY:
-        return max(factor, 1.5 if clarity < _CLARITY / 2 and bending < 1 else 1.0)
+        wider = 2.2 if clarity < _CLARITY / 3 else 1.5 if clarity < _CLARITY / 2 else 1.0
+        return max(factor, wider if bending < 1 else 1.0)
     return max(factor, min(1.0, move / 2))
 
 

@@ -140,6 +140,11 @@ class Model:
         return float(self.fit.rows.taper @ self.fit.rows.repeats)
 
     @property
+    def width(self) -> float:
+        """The geometric mean of the frame's axes."""
+        return float(np.exp(np.linalg.slogdet(self.frame)[1] / self.dim))
+
+    @property
     def error(self) -> float:
         """The root mean square distance, in the user's units, that noise puts the solution off."""
         return float(np.linalg.norm(self.errors @ self.reader.T @ self.metric.T))

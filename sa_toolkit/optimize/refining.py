@@ -38,7 +38,7 @@ class Site:
     number, spent
         The rounds so far, which places the next one's random numbers; and their measurements.
     counted
-        The measurements in the last fit, or fewer while there is still a way to go.
+        The measurements in the last fit, or fewer while there is a way to go or the frame widens.
     passed, strayed, wild
         For how many rounds in a row the model could carry a radius; has pointed out of the box; or
         was hidden by ripples or by lopsided noise.
@@ -241,12 +241,14 @@ def _reframed(site: Site, model: Model, factor: float, length: float) -> Site:
     is_settled = length < 0.5 and site.spent > 100
     factor, headroom = framing.steadied(factor, site.headroom if is_settled else np.inf)
     frame = framing.reframed(model, site.x, factor)
-    grows = rms(model.unframe @ frame) * model.dim**0.5 > 1.4  # and may yet show a bowl
+    growth = rms(model.unframe @ frame) * model.dim**0.5
+    grows = growth > 1.4  # and may yet show a bowl
     is_adrift = length > 1 or (model.clarity < 2 and not grows)
     return replace(
         site,
         frame=frame,
         headroom=headroom,
+        counted=site.counted / growth**3 if growth > 1.2 else site.counted,
         wild=0 if site.passed else site.wild + (model.is_wild() and not grows),
         unsettled=max(0, site.unsettled + (1 if is_adrift else -1)),
     )

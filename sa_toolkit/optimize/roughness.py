@@ -92,7 +92,7 @@ class Roughness:
         rough = model.fit.beside(self.lower, _ridges(model, normals, places))
         variances = _RATIOS / rough.precisions.max()
         moves = model.metric @ np.linalg.solve(model.safe, rough.effects)
-        unit = model.unit / np.exp(1.5 * np.linalg.slogdet(model.frame)[1] / model.dim)
+        unit = model.unit / model.width**1.5
         sizes, evidence = variances**0.5, rough.evidence(variances) - self.smooth
         return Profile(sizes * unit, evidence, float(np.linalg.norm(moves) / unit))
 

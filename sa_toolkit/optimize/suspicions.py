@@ -13,16 +13,21 @@ from sa_toolkit.optimize.kinks import Signs, behind_a_bend
 from sa_toolkit.optimize.model import Model
 from sa_toolkit.optimize.roughness import CLEAR_PEAK, Walk, roughness
 
-_VOUCHED = 1.2  # times the noise: a smooth objective may still hide a sharp bend
+_AS_WIDE, _FADING = 0.95, 0.75
+_VOUCHED = 2.3  # times the noise: a smooth objective may still hide a sharp bend
 
 
 @dataclass(frozen=True, eq=False)
 class Suspicions:
-    """The plainest `peak` of the curvature, in its errors; one kink; and many small ones."""
+    """The plainest `peak` of the curvature, in its errors; one kink; and many small ones.
+
+    The peak fades in frames that have the `width` at which it was seen, and so would show it again.
+    """
 
     peak: float = 0.0
     crease: Crease | None = None
     walk: Walk = field(default_factory=Walk)
+    width: float = np.inf
 
     def __bool__(self) -> bool:
         return bool(self.peak > CLEAR_PEAK or self.crease or self.walk.size)
@@ -30,8 +35,11 @@ class Suspicions:
     def after(self, signs: Signs) -> "Suspicions":
         """With the signs of another round."""
         # Even a quadratic shows a peak now and then, the more so while its Hessian is being learnt.
-        earlier = 0.0 if signs.model.terms.lack_a_hessian or signs.model.fit.is_plain else self.peak
-        return Suspicions(max(earlier, signs.plainest_peak), signs.creases.suspect, self.walk)
+        model, kept = signs.model, replace(self, crease=signs.creases.suspect)
+        peak = self.peak * (_FADING if model.width > _AS_WIDE * self.width else 1)
+        if signs.plainest_peak < peak and not model.terms.lack_a_hessian:
+            return replace(kept, peak=peak)
+        return replace(kept, peak=max(signs.plainest_peak, 0), width=model.width)
 
     def allowance(self, model: Model, signs: Signs | None) -> tuple["Suspicions", float]:
         """Those after a look for a walk, and the allowance in the user's units."""

@@ -49,8 +49,9 @@ class Walls:
         return cls(side, depth, np.zeros((len(side), 6)), np.where(side, np.inf, 0.0), 0 * depth)
 
     def _enough(self, ground: Ground) -> Array:
-        """The depth that would take up half of the squared tolerance."""
-        return ground.tol / (2 * max(1, int(np.count_nonzero(self.side)))) ** 0.5 / ground.scale
+        """The depth that would take up the squared tolerance; half of it, if a variable is free."""
+        parts = 2 if ((ground.lower < ground.upper) & (self.side == 0)).any() else 1.01
+        return ground.tol / (parts * max(1, int(np.count_nonzero(self.side)))) ** 0.5 / ground.scale
 
     def schedule(self, ground: Ground, sets: int) -> np.ndarray:
         """The variable of each set, where `sets` is what the free variables get."""
