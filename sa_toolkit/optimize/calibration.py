@@ -74,6 +74,7 @@ class Scales:
 
 
 def _rms(values: Array) -> float:
+    """The root mean square, of raw measurements whose squares may overflow or vanish."""
     return math.hypot(*values.ravel().tolist()) / values.size**0.5
 
 

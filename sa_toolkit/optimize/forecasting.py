@@ -8,8 +8,9 @@ import numpy as np
 
 from sa_toolkit.errors import AssumptionError, InputError, shown
 from sa_toolkit.model import checks
-from sa_toolkit.optimize import course, radius, refining
+from sa_toolkit.optimize import course, framing, radius, refining
 from sa_toolkit.optimize.ask_tell import Optimizer
+from sa_toolkit.optimize.curvature import rms
 from sa_toolkit.optimize.ground import Ground
 from sa_toolkit.optimize.kinks import Signs
 from sa_toolkit.optimize.model import Model
@@ -19,9 +20,12 @@ from sa_toolkit.optimize.serial import one_thread
 
 # The curvature need not yet be clear enough for a radius, but its mean must be known.
 _MOST_DOUBT, _LEAST_CLARITY = 1.5, 4.5
+_LEAST_ENCLOSURE = 2.0
+_VOUCHED = 3.0  # the most that kinks cost an objective that is said to be smooth
 _LONGER = "make the pilot longer, as by result.optimizer.resume(maxfev=...).run(fun)"
 
 _KINK = "The pilot has not ruled out a kink at the solution, which would take far more."
+_NARROW = "The pilot was still widening its probes, so it may take far fewer."
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Forecast:
     tol, confidence
         What that run is asked for.
     caveat
-        What the pilot saw that may make it take far more, or nothing.
+        What the pilot saw that may put it far off, or nothing.
     """
 
     measurements: int
@@ -65,9 +69,10 @@ def _pilot_model(ground: Ground, site: Site) -> Model | None:
     obstacle = radius.obstacle(model)
     if obstacle in ("", radius.SHORT, radius.UNCLEAR):
         most = _MOST_DOUBT * (2 if model.terms.lack_a_hessian else 1)
-        if model.doubt < most and model.clarity > _LEAST_CLARITY:
+        is_clear = model.doubt < most and model.clarity > _LEAST_CLARITY
+        if is_clear and radius.enclosure(model) > _LEAST_ENCLOSURE:
             return model
-        obstacle = radius.UNCLEAR
+        obstacle = radius.LEVEL if is_clear else radius.UNCLEAR
     raise AssumptionError(f"No forecast can be made: {obstacle}. If it may be smooth, {_LONGER}.")
 
 
@@ -78,8 +83,19 @@ def _price_of_kinks(site: Site, model: Model | None) -> float:
     """
     if model is None or model.ground.of_field or model.terms.lack_a_hessian:
         return 1.0
-    peak = 0 if model.ground.is_smooth else (site.suspicions.peak + Signs(model).plainest_peak) / 2
-    return float(1.5 * 7.5 ** np.interp(peak, (1, 2.8), (0, 1)))
+    signs = Signs(model)
+    peak = site.suspicions.peak + 0.65 * np.mean(signs.peaks / signs.peak_errors)
+    price = float(1.2 * 10 ** np.interp(peak, (1, 4.1), (0, 1)))
+    return min(price, _VOUCHED) if model.ground.is_smooth else price
+
+
+def _caveat(site: Site, model: Model | None) -> str:
+    if model is None:
+        return ""
+    if site.suspicions and not model.ground.is_smooth:
+        return _KINK
+    frame = framing.reframed(model, site.x, framing.resizing(model, None, 0.0))
+    return _NARROW if rms(model.unframe @ frame) * model.dim**0.5 > 1.3 else ""
 
 
 def forecast(result: Any, tol: float, confidence: float | None = None) -> Forecast:
@@ -129,11 +145,11 @@ def forecast(result: Any, tol: float, confidence: float | None = None) -> Foreca
         rehearsal = Rehearsal(ground, site, model)
         rounds = np.median([rehearsal.cost(seed) for seed in range(3 if len(site.x) < 17 else 1)])
         rounds *= _price_of_kinks(site, model)
+        caveat = _caveat(site, model)
     if site.assessment.radius > tol:
         rounds = max(rounds, 1.5 * site.spent)
     total = rounds + (state.search.spent - site.spent if state.search else rounds)
     if not total < 1e18:
         raise AssumptionError(f"The pilot shows no slope that would lead to tol; {_LONGER}.")
     rounded = int(float(f"{math.ceil(total):.2g}"))
-    caveat = _KINK if site.suspicions and not setup.smooth else ""
     return Forecast(rounded, tol, setup.confidence, caveat)

@@ -211,9 +211,14 @@ class Fit:
         return float(self.beside(lower or self.without(chosen), columns).evidence(1))
 
     @cached_property
+    def plainness(self) -> float:
+        """For the first output, the log likelihood ratio against higher terms that are small."""
+        return -self.evidence_for(self.terms.excesses > 0) if self.bending() < 0.35 else -np.inf
+
+    @property
     def is_plain(self) -> bool:
-        """Whether the first output is much likelier without the higher terms."""
-        return self.bending() < 0.35 and self.evidence_for(self.terms.excesses > 0) < -_PLAIN
+        """Whether that is decisive."""
+        return self.plainness > _PLAIN
 
     def left(self, found: Solution) -> Array:
         """What a solution for values leaves of them."""

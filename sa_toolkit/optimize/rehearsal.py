@@ -38,7 +38,7 @@ def _most(model: Model) -> float:
     """Measurements that a smooth objective seldom outlasts."""
     errors = model.raw_errors @ model.reader.T @ model.metric.T
     ratio = norm_quantile(errors, model.ground.risk, model.freedom) / model.ground.tol
-    return 6 * model.count * min(max(ratio, 1), 1e30) ** 2.6
+    return 2 * model.count * min(max(ratio, 1), 1e30) ** 2.5
 
 
 def _noise_law(model: Model, kind: int) -> tuple[Array, Array]:
@@ -67,7 +67,8 @@ class Rehearsal:
         self.most = _most(model) if model and not pilot.walls.side.any() else np.inf
         self.widest = _WIDEST
         if model:
-            is_plain, is_higher = model.fit.is_plain, model.terms.excesses > 0
+            is_plain = model.fit.plainness > 1 and (model.fit.is_plain or pilot.suspicions.peak < 2)
+            is_higher = model.terms.excesses > 0
             self.higher = model.fit.robust.coefficients * is_higher[:, None] * (not is_plain)
             self.slope, self.widest = _slope(model), _WIDEST_PLAIN if is_plain else _WIDEST
             self.noises = [_noise_law(model, kind) for kind in range(1 + 2 * ground.shares_noise)]
@@ -116,4 +117,4 @@ class Rehearsal:
             if (site.walls.side == pilot.walls.side).all():
                 width = rms(np.linalg.solve(pilot.frame, site.frame)) * len(site.frame) ** 0.5
                 site = replace(site, frame=site.frame / max(1, width / self.widest))
-        return site.spent
+        return min(self.most, site.spent)
