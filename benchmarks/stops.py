@@ -20,10 +20,10 @@ import sa_toolkit as sa
 FIXED, PILOT, LONGEST = 600, 300, 6000  # measurements per variable
 
 
-def run(case: Case, seed: int, per_variable: int, tol: float | None = None) -> Any:
+def run(case: Case, seed: int, per_variable: int, **options: Any) -> Any:
     budget = per_variable * len(case.x0)
     trial = Trial(case, budget, seed)
-    return sa.minimize(trial, case.x0, bounds=case.bounds, maxfev=budget, tol=tol, rng=trial.seed)
+    return sa.minimize(trial, case.x0, bounds=case.bounds, maxfev=budget, rng=trial.seed, **options)
 
 
 def smooth_row(case: Case, runs: int) -> dict[str, Any]:
@@ -34,7 +34,8 @@ def smooth_row(case: Case, runs: int) -> dict[str, Any]:
 
     fixed = [run(case, 1000 + seed, FIXED) for seed in range(runs)]
     tol = float(np.quantile([error(result) for result in fixed], 0.95))
-    stopped = [run(case, seed, LONGEST, tol) for seed in range(runs)]
+    stopped = [run(case, seed, LONGEST, tol=tol) for seed in range(runs)]
+    vouched = [run(case, seed, LONGEST, tol=tol, smooth=True) for seed in range(runs)]
     claims = [result for result in stopped if result.success]
     radii = [result for result in fixed if result.radius < np.inf]
     cost, foreseen = np.median([result.nfev for result in stopped]), []
@@ -49,6 +50,9 @@ def smooth_row(case: Case, runs: int) -> dict[str, Any]:
         "claims": len(claims),
         "false": sum(error(result) > tol for result in claims),
         "cost over fixed": cost / (FIXED * len(case.x0)),
+        "smooth: claims": sum(result.success for result in vouched),
+        "smooth: false": sum(result.success and error(result) > tol for result in vouched),
+        "smooth: cost": np.median([result.nfev for result in vouched]) / (FIXED * len(case.x0)),
         "radii": len(radii),
         "false radii": sum(error(result) > result.radius for result in radii),
         "forecasts": len(foreseen),
@@ -58,7 +62,7 @@ def smooth_row(case: Case, runs: int) -> dict[str, Any]:
 
 
 def rough_row(case: Case, distance: Any, tol: float, runs: int) -> dict[str, Any]:
-    stopped = [run(case, seed, LONGEST, tol) for seed in range(runs)]
+    stopped = [run(case, seed, LONGEST, tol=tol) for seed in range(runs)]
     return {
         "problem": case.name,
         "tol": tol,

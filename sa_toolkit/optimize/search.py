@@ -133,12 +133,14 @@ class Batch:
             return Search(None, site, spent)
         contest = trip.contest.challenged(self.stage.at_the_centre(values))
         trip = replace(trip, noisy=trip.noisy or site.is_noisy, contest=contest)
+        if not (site.wild or site.unsettled):  # the place to fall back on, should a round go wild
+            trip = replace(trip, cloud=replace(trip.cloud, mean=site.x))
         if not trip.noisy and np.fmin.reduce(values, initial=np.inf) < trip.least:
             best = int(np.nanargmin(values))
             trip = replace(trip, best=self.points[best], least=float(values[best]))
         if site.is_lost or (site.wild >= _WILD and not ground.tol):
             x = site.assessment.x if trip.noisy else trip.best
-            return Search(travel.renewed(trip, ground.clip(x), site.noise), None, spent)
+            return Search(travel.renewed(trip, ground.clip(x)), None, spent)
         return Search(trip, site, spent)
 
     def _after_grid(self, bracket: Bracket, spent: int) -> Search:

@@ -101,8 +101,8 @@ def begin(ground: Ground) -> Travel:
     return Travel(cloud, evolution.population(dim), np.empty((0, dim)), x, Contest(x))
 
 
-def renewed(travel: Travel, x: Array, noise: float = np.inf) -> Travel:
-    """Another leg from `x`, with wider samples, and more of them unless the noise is slight.
+def renewed(travel: Travel, x: Array) -> Travel:
+    """Another leg from `x`, with more and wider samples to see through noise and ripples.
 
     After one leg that gained nothing they spread half as far as the first did, by their logarithm;
     and after two, as far.
@@ -111,8 +111,6 @@ def renewed(travel: Travel, x: Array, noise: float = np.inf) -> Travel:
     contest = travel.contest.after_leg(x, count)
     axes, spreads, _ = np.linalg.svd(2 * travel.cloud.root)
     factors = np.maximum(_FIRST_SPREAD / spreads, 1) ** min(contest.defences / 2, 1)
-    if not contest.defences and noise < _spread(travel.values[-travel.count :]) / 10:
-        count = travel.count
     x = contest.champion if contest.is_held() else x
     return replace(
         travel,
