@@ -15,6 +15,7 @@ from sa_toolkit.optimize.model import Model
 _KINKS, _MOST_KINKS = 32, 128  # for each variable, and in all
 _RATIOS = np.geomspace(1e-2, 1e6, 100)  # of the plainest wave's variance to that of its noise
 _SUSPECT, _SUSPECT_AT_A_PEAK, _MOST_NEEDED, _RULED_OUT = 2.5, 0.3, 8.0, 1.0  # log likelihood ratios
+_LIKELIER = 0.25
 _NO_PEAK, CLEAR_PEAK = 1.6, 3.0  # in its errors
 # Allowances, in standard deviations of the bias. The walk goes on as the answer moves.
 _SUSPECTED, _UNSEEN = 5.0, (0.25, 1.9)
@@ -116,11 +117,14 @@ class Roughness:
 def roughness(model: Model, walk: Walk, peak: float) -> tuple[Walk, float]:
     """The walk after this model of values, and how far it may put the minimum from the model's.
 
-    The curvature of a sum is the density of its kinks, so more is feared once it has had a `peak`.
+    The curvature of a sum is the density of its kinks, so more is feared once it has had a `peak`;
+    and so it is while a walk is likelier than smooth terms, however slightly.
     """
-    share = float(np.interp(peak, (_NO_PEAK, CLEAR_PEAK), _UNSEEN))
+    share = float(np.interp(peak, (_LIKELIER = 0.25
+_NO_PEAK, CLEAR_PEAK), _UNSEEN))
     if model.terms.lack_a_hessian:  # so few kinks would miss those of the objective
         return walk, share * model.error
     found = Roughness(model)
+    share = max(share, float(np.interp(found.slanted.evidence.max(), (0, _LIKELIER), _UNSEEN)))
     walk = found.after(walk, peak > CLEAR_PEAK)
     return walk, max(share * found.unseen(), _SUSPECTED * walk.size * found.slanted.bias)

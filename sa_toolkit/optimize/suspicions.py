@@ -13,7 +13,7 @@ from sa_toolkit.optimize.kinks import Signs, behind_a_bend
 from sa_toolkit.optimize.model import Model
 from sa_toolkit.optimize.roughness import CLEAR_PEAK, Walk, roughness
 
-_AS_WIDE, _FADING = 0.95, 0.75
+_AS_WIDE, _PLAIN, _FADING = 0.95, 1.0, 0.75
 _VOUCHED = 2.3  # times the noise: a smooth objective may still hide a sharp bend
 
 
@@ -21,7 +21,7 @@ _VOUCHED = 2.3  # times the noise: a smooth objective may still hide a sharp ben
 class Suspicions:
     """The plainest `peak` of the curvature, in its errors; one kink; and many small ones.
 
-    The peak fades in frames that have the `width` at which it was seen, and so would show it again.
+    The peak fades while a quadratic is the likelier fit, at the `width` at which it was seen.
     """
 
     peak: float = 0.0
@@ -36,7 +36,8 @@ class Suspicions:
         """With the signs of another round."""
         # Even a quadratic shows a peak now and then, the more so while its Hessian is being learnt.
         model, kept = signs.model, replace(self, crease=signs.creases.suspect)
-        peak = self.peak * (_FADING if model.width > _AS_WIDE * self.width else 1)
+        fades = model.width > _AS_WIDE * self.width and model.fit.plainness > _PLAIN
+        peak = self.peak * (_FADING if fades else 1)
         if signs.plainest_peak < peak and not model.terms.lack_a_hessian:
             return replace(kept, peak=peak)
         return replace(kept, peak=max(signs.plainest_peak, 0), width=model.width)
