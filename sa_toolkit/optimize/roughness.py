@@ -120,8 +120,7 @@ def roughness(model: Model, walk: Walk, peak: float) -> tuple[Walk, float]:
     The curvature of a sum is the density of its kinks, so more is feared once it has had a `peak`;
     and so it is while a walk is likelier than smooth terms, however slightly.
     """
-    share = float(np.interp(peak, (_LIKELIER = 0.25
-_NO_PEAK, CLEAR_PEAK), _UNSEEN))
+    share = float(np.interp(peak, (_NO_PEAK, CLEAR_PEAK), _UNSEEN))
     if model.terms.lack_a_hessian:  # so few kinks would miss those of the objective
         return walk, share * model.error
     found = Roughness(model)
