@@ -299,4 +299,5 @@ def widened(travel: Travel) -> Travel:
     """The search with wider samples, up to twice the first."""
     spread = rms(travel.cloud.root) * len(travel.best) ** 0.5
     cloud = _scaled(travel.cloud, float(np.clip(2 * _FIRST_SPREAD / spread, 1, 1.5)))
-    return replace(travel, cloud=cloud, arrived="")
+    leap = cloud.mean if travel.arrived == "fit" else None  # or the ranks would move it off
+    return replace(travel, cloud=cloud, arrived="", leap=leap)

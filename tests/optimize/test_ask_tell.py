@@ -117,7 +117,7 @@ def test_the_sample_of_version_1_resumes_with_its_iterate_gains_counts_and_histo
     assert resumed.nit == 400 and np.linalg.norm(resumed.x) < resumed.radius < 0.05
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_a_sample_of_the_default_goes_on_to_the_minimiser(version):
     optimizer = sa.Optimizer.load(SAMPLES / f"checkpoint-{version}.json")
     before = optimizer.result()

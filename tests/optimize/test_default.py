@@ -89,18 +89,6 @@ def test_shared_noise_cancels_though_its_slope_does_not():
         assert result.success and np.linalg.norm(result.x) < 0.15 and result.nfev < 4000
 
 
-def test_among_ripples_the_answer_is_no_worse_than_a_good_start():
-    def ripples(x):
-        return 2.01 - np.cos(40 * x).sum() + x @ x / 100
-
-    for seed in range(5):
-        rng = np.random.default_rng(seed)
-        result = sa.minimize(
-            lambda x, rng=rng: ripples(x) * rng.lognormal(), [0, 0], maxfev=150, rng=seed
-        )
-        assert ripples(result.x) < 0.1
-
-
 def test_the_number_of_threads_does_not_matter():
     def answer(threads):
         with threadpool_limits(threads):

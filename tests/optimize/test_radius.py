@@ -186,3 +186,56 @@ def test_a_kink_at_a_root_is_allowed_for():
     claims, false = false_claims(sa.find_root, field, [1, 1], 0, 0.15, 12, maxfev=10_000)
     assert claims > 6
     assert false <= stats.binom.ppf(0.99, 12, 0.05)
+
+
+@pytest.mark.parametrize(
+    "fun, x0",
+    [
+        (lambda x: (x[0] - 1) ** 2 + np.exp(-(x[1] ** 2)), [0.5, 1]),
+        (lambda x: 1 / (2 + x[0] ** 2), [1]),
+    ],
+)
+def test_a_slope_that_levels_off_never_gets_a_radius(fun, x0):
+    results = runs(8, fun, 0.03, x0, maxfev=1200, tol=1e-9)
+    assert sum(np.isfinite(result.history.looks[:, 1]).any() for result in results) <= 1
+
+
+def test_vouching_for_smoothness_saves_measurements_and_keeps_the_claims_true():
+    def softened(x):
+        return np.hypot(x[0], 0.15) + x[0] / 2
+
+    wary, vouched = (
+        runs(count, softened, 0.05, [1], tol=0.03, maxfev=5000, smooth=smooth)
+        for count, smooth in ((5, False), (20, True))
+    )
+    assert all(result.success for result in vouched)
+    false = sum(abs(result.x[0] + 0.15 / 3**0.5) > 0.03 for result in vouched)
+    assert false <= stats.binom.ppf(0.99, 20, 0.05)
+    assert np.median([r.nfev for r in vouched]) < np.median([r.nfev for r in wary]) / 2
+
+
+def test_a_run_that_missed_its_tolerance_can_go_on_as_smooth(tmp_path):
+    noise = np.random.default_rng(0)
+
+    def measure(x):
+        return np.hypot(x[0], 0.15) + noise.normal() / 20
+
+    short = sa.minimize(measure, [1], tol=0.02, maxfev=1000, rng=0)
+    assert not short.success and "smooth=True" in short.message
+    file = short.optimizer.resume(maxfev=2500, smooth=True).save(tmp_path / "run")
+    assert sa.Optimizer.load(file).run(measure).success
+    with pytest.raises(sa.InputError, match="smooth"):
+        short.optimizer.resume(smooth="yes")
+
+
+def test_no_test_tells_a_parabola_from_its_chords_in_fewer_measurements_than_the_bound():
+    """The second proposition of theory/confidence-stop.md, against Neyman and Pearson's test."""
+    rng = np.random.default_rng(0)
+    for curvature, r, sd in rng.lognormal(size=(200, 3)):
+        knots, x = 5 * r * (np.arange(-4, 4) + 0.45), rng.uniform(-15 * r, 15 * r, 500)
+        chords = np.interp(x, knots, curvature * knots**2 / 2)
+        apart = np.abs(chords - curvature * (x**2 / 2 + 25 * r**2 / 16)).max()
+        count = 1.8 * sd**2 / (curvature * r**2) ** 2
+        assert np.abs(knots).min() > 2 * r  # the chords' lowest point
+        assert apart <= 25 * curvature * r**2 / 16 * (1 + 1e-9)
+        assert stats.norm.sf(count**0.5 * apart / (2 * sd)) > 0.07

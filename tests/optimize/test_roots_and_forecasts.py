@@ -1,3 +1,5 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -103,6 +105,16 @@ def test_a_forecast_says_if_the_pilot_may_have_met_a_kink():
     )
     assert not sa.forecast(smooth, tol=0.01).caveat
     assert "kink" in str(sa.forecast(kinked, tol=0.01))
+
+
+def test_a_forecast_says_if_the_pilot_was_still_widening_its_probes():
+    noise = np.random.default_rng(0)
+    optimizer, caveats = sa.Optimizer([1, 2], rng=0), []
+    for budget in (150, 200, 250, 1300):
+        pilot = optimizer.resume(maxfev=budget).run(lambda x: x @ x + noise.normal())
+        with suppress(sa.AssumptionError):
+            caveats.append(sa.forecast(pilot, tol=0.1).caveat)
+    assert "widening" in caveats[0] and not caveats[-1]
 
 
 def test_a_quantile_in_a_tail_costs_what_was_foreseen():
