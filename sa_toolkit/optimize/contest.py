@@ -5,6 +5,7 @@ fall back on, it may also look far afield.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,8 +18,8 @@ _SLIGHT, _FAIR, _CLEAR = 1.0, 1.5, 2.5  # leads
 
 def _lead(ours: Array, theirs: Array) -> float:
     """In standard errors, how far our values rank below theirs (Mann and Whitney)."""
-    n, m = len(ours), len(theirs)
-    wins = np.count_nonzero(ours[:, None] < theirs) - np.count_nonzero(ours[:, None] > theirs)
+    n, m, ranked = len(ours), len(theirs), np.sort(ours)
+    wins = np.sum(ranked.searchsorted(theirs) + ranked.searchsorted(theirs, "right") - n)
     return float(wins / max(n * m * (n + m + 1) / 3, 1) ** 0.5)
 
 
@@ -41,7 +42,7 @@ class Contest:
     share: int = 0
     defences: int = 0
 
-    @property
+    @cached_property
     def _lead(self) -> float:
         return _lead(self.record, self.challenge)
 

@@ -10,7 +10,6 @@ from sa_toolkit.errors import AssumptionError, InputError, shown
 from sa_toolkit.model import checks
 from sa_toolkit.optimize import course, framing, radius, refining
 from sa_toolkit.optimize.ask_tell import Optimizer
-from sa_toolkit.optimize.curvature import rms
 from sa_toolkit.optimize.ground import Ground
 from sa_toolkit.optimize.kinks import Signs
 from sa_toolkit.optimize.model import Model
@@ -95,7 +94,7 @@ def _caveat(site: Site, model: Model | None) -> str:
     if site.suspicions and not model.ground.is_smooth:
         return _KINK
     frame = framing.reframed(model, site.x, framing.resizing(model, None, 0.0))
-    return _NARROW if rms(model.unframe @ frame) * model.dim**0.5 > 1.3 else ""
+    return _NARROW if model.relative(frame) > 1.3 else ""
 
 
 def forecast(result: Any, tol: float, confidence: float | None = None) -> Forecast:

@@ -149,6 +149,10 @@ class Model:
         """The root mean square distance, in the user's units, that noise puts the solution off."""
         return float(np.linalg.norm(self.errors @ self.reader.T @ self.metric.T))
 
+    def relative(self, frame: Array) -> float:
+        """The size of another frame over that of this one."""
+        return rms(self.unframe @ frame) * self.dim**0.5
+
     def length(self, gradients: Array) -> float:
         """The distance that a gradient stands for; or for rows of errors, its root mean square."""
         return float(np.linalg.norm(gradients @ self.reader.T))

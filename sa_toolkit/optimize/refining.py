@@ -181,6 +181,7 @@ class Round:
         length = float(np.linalg.norm(model.unframe @ (aim - x[loose])))
         x[loose] = _moved(model, aim, site.step[loose])
         is_outside, x = (ground.clip(x) != x).any(), ground.clip(x)
+        unit = rms(model.outward) * self.dim**0.5 if ground.of_field else model.unit
         site = replace(
             site,
             x=x,
@@ -189,13 +190,11 @@ class Round:
             sample=_trimmed(sample, model),
             counted=model.count / (1 + is_steep * (10 * length) ** 2),
             strayed=site.strayed + 1 if is_outside and is_steep else 0,
-            noise=model.noise
-            * (rms(model.outward) * self.dim**0.5 if ground.of_field else model.unit),
+            noise=model.noise * unit,
             is_noisy=model.is_noisy,
         )
-        site = _assessed(
-            site, model, signs, radius.FAILING if is_failing else radius.obstacle(model)
-        )
+        obstacle = radius.FAILING if is_failing else radius.obstacle(model)
+        site = _assessed(site, model, signs, obstacle)
         factor = 0.5 if is_failing else framing.resizing(model, signs, length)
         side = model.pressed(aim if length <= 1 else x[loose], site.passed > 0)
         return _reframed(site, model, factor, length), side * ground.may_rest_on_bounds
@@ -241,7 +240,7 @@ def _reframed(site: Site, model: Model, factor: float, length: float) -> Site:
     is_settled = length < 0.5 and site.spent > 100
     factor, headroom = framing.steadied(factor, site.headroom if is_settled else np.inf)
     frame = framing.reframed(model, site.x, factor)
-    growth = rms(model.unframe @ frame) * model.dim**0.5
+    growth = model.relative(frame)
     grows = growth > 1.4  # and may yet show a bowl
     is_adrift = length > 1 or (model.clarity < 2 and not grows)
     return replace(

@@ -38,7 +38,8 @@ def _most(model: Model) -> float:
     """Measurements that a smooth objective seldom outlasts."""
     errors = model.raw_errors @ model.reader.T @ model.metric.T
     ratio = norm_quantile(errors, model.ground.risk, model.freedom) / model.ground.tol
-    return 2 * model.count * min(max(ratio, 1), 1e30) ** 2.5
+    factor = 6 if model.ground.of_field else 2  # a skewed field's rounds allow for a kink
+    return factor * model.count * min(max(ratio, 1), 1e30) ** 2.5
 
 
 def _noise_law(model: Model, kind: int) -> tuple[Array, Array]:

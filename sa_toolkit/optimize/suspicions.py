@@ -50,7 +50,6 @@ class Suspicions:
         if signs is None:
             return self, 0.0
         walk, many = roughness(model, self.walk, self.peak)
-        unseen = max(
-            signs.feared(metric), many, self.crease.bias(model, metric) if self.crease else 0
-        )
+        hidden = self.crease.bias(model, metric) if self.crease else 0.0
+        unseen = max(signs.feared(metric), hidden, many)
         return replace(self, walk=walk), max(signs.seen(metric), min(unseen, most))

@@ -109,12 +109,12 @@ def renewed(travel: Travel, x: Array) -> Travel:
     """
     count = min(2 * travel.count, max(travel.count, 2**12 // len(x)))
     contest = travel.contest.after_leg(x, count)
-    axes, spreads, _ = np.linalg.svd(2 * travel.cloud.root)
+    axes, spreads, turn = np.linalg.svd(2 * travel.cloud.root)
     factors = np.maximum(_FIRST_SPREAD / spreads, 1) ** min(contest.defences / 2, 1)
     x = contest.champion if contest.is_held() else x
     return replace(
         travel,
-        cloud=Cloud(x, axes * spreads * factors, 0 * x, 0 * x),
+        cloud=Cloud(x, axes * spreads * factors @ turn, 0 * x, 0 * x),
         count=count,
         contest=contest.handicapped() if factors.min() > 2 else contest,
         arrived="",
