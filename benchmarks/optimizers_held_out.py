@@ -137,6 +137,9 @@ def held_out() -> list[Case]:
         Case("Trid, Laplace's noise (6)", np.full(6, 0.5), trid,
              lambda x, rng: trid(x) + rng.laplace()),
     ]  # fmt: skip
-    chosen = {2: (101, 107, 111, 120, 126, 127, 129), 10: (101, 108, 116, 121, 126, 128, 130)}
+    chosen = {
+        2: (101, 105, 107, 111, 112, 114, 115, 118, 120, 123, 126, 127, 129, 130),
+        10: (101, 108, 116, 121, 126, 128, 130),
+    }
     suite = [coco(number, dim) for dim, numbers in chosen.items() for number in numbers]
     return _fits() + _simulators() + shapes + suite
