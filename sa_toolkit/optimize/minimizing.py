@@ -92,7 +92,7 @@ def minimize(
         counts it in the result's `failures`.
     smooth
         True if you know that the mean of what is measured has no kink near the answer. The radius
-        then allows little for kinks that the noise could hide, so a tolerance may cost far less.
+        then allows little for kinks that the noise could hide, so a tolerance may cost less.
 
     Returns
     -------
