@@ -8,7 +8,7 @@ import numpy as np
 
 from sa_toolkit.errors import AssumptionError, InputError, shown
 from sa_toolkit.model import checks
-from sa_toolkit.optimize import course, framing, radius, refining
+from sa_toolkit.optimize import course, framing, radius
 from sa_toolkit.optimize.ask_tell import Optimizer
 from sa_toolkit.optimize.ground import Ground
 from sa_toolkit.optimize.kinks import Signs
@@ -58,7 +58,7 @@ def _pilot_model(ground: Ground, site: Site) -> Model | None:
     """The fit at the pilot's answer, unless every variable is held on a bound."""
     if np.isinf(site.walls.cleared).any():
         raise AssumptionError(f"No forecast can be made: {radius.WALL}; {_LONGER}.")
-    loose = refining.loose(ground, site.walls)
+    loose = site.walls.loose(ground)
     if not loose.any():
         return None
     try:

@@ -87,8 +87,8 @@ def enclosure(model: Model) -> float:
     ground, terms, found, dim = model.ground, model.terms, model.fit.robust, model.dim
     if dim > FULL_DIMENSION:  # few points go far along any one direction
         return np.inf
-    skews = found.coefficients[terms.columns(1)][:dim].T if terms.order == 2 else model.axes.T
-    ways = np.vstack([model.frame, model.axes.T, skews])
+    skews = [] if ground.of_field else [found.coefficients[terms.columns(1)][:dim].T]
+    ways = np.vstack([model.frame, model.axes.T, *skews])
     ways *= (3 / (dim + 2)) ** 0.5 / (np.linalg.norm(ways, axis=1, keepdims=True) + 1e-300)
     ways = np.r_[ways, -ways]
     ends = model.centre + ways @ model.frame.T

@@ -77,15 +77,10 @@ class Site:
         return self.unsettled >= _PATIENCE
 
 
-def loose(ground: Ground, walls: Walls) -> np.ndarray:
-    """Which variables are free to move."""
-    return (ground.lower < ground.upper) & (walls.side == 0)
-
-
 def begin(ground: Ground, x: Array, frame: Array, hessian: Array | None, number: int) -> Site:
     """A refinement from `x`. The matrices are of all the variables."""
     walls = Walls.untested(np.zeros(len(x), dtype=int), np.zeros(len(x)))
-    free = loose(ground, walls)
+    free = walls.loose(ground)
     frame = framing.confined(ground, free, x, folded(frame[free].T).T)
     known = Curvature.guessed(0 * frame if hessian is None else hessian[np.ix_(free, free)])
     sample = Sample.empty(len(x), len(x) if ground.of_field else 1)
@@ -96,7 +91,7 @@ class Round:
     """The next round at a site: its `points`, and the site after they are `told`."""
 
     def __init__(self, ground: Ground, site: Site, seeks_kinks: bool = True):
-        self.ground, self.site, self.loose = ground, site, loose(ground, site.walls)
+        self.ground, self.site, self.loose = ground, site, site.walls.loose(ground)
         self.seeks_kinks = seeks_kinks and not ground.of_field
         self.dim = int(self.loose.sum())
         growth = _GROWTH / (2 if site.assessment.radius < 1.2 * ground.tol else 1)
@@ -205,7 +200,7 @@ class Round:
         depth[self.loose] = np.linalg.norm(site.frame, axis=1) / max(self.dim, 1) ** 0.5
         depth = np.minimum(depth, (ground.upper - ground.lower) / 2)
         walls = Walls.untested(side, depth)
-        old, new = (np.ix_(free, free) for free in (self.loose, loose(ground, walls)))
+        old, new = (np.ix_(free, free) for free in (self.loose, walls.loose(ground)))
         root, hessian = np.diag(1 / np.where(depth > 0, 2 * depth, 1)), np.zeros((len(side),) * 2)
         root[old], hessian[old] = np.linalg.inv(site.frame), site.curvature.matrix
         frame: Any = np.linalg.inv(folded(root[:, new[0].ravel()]))

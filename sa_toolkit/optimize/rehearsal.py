@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from sa_toolkit.model.checks import Array
-from sa_toolkit.optimize.curvature import Curvature, along, folded, rms
+from sa_toolkit.optimize.curvature import Curvature, along, folded
 from sa_toolkit.optimize.ground import Ground
 from sa_toolkit.optimize.model import Model
 from sa_toolkit.optimize.radius import Assessment, norm_quantile
@@ -115,7 +115,7 @@ class Rehearsal:
                 return min(self.most, site.spent * (site.assessment.radius / ground.tol) ** 2.5)
             work = Round(ground, site, seeks_kinks=False)
             site = work.sampled(self._sample(work, rng))
-            if (site.walls.side == pilot.walls.side).all():
-                width = rms(np.linalg.solve(pilot.frame, site.frame)) * len(site.frame) ** 0.5
+            if self.model and (site.walls.side == pilot.walls.side).all():
+                width = self.model.relative(site.frame)
                 site = replace(site, frame=site.frame / max(1, width / self.widest))
         return min(self.most, site.spent)

@@ -15,7 +15,7 @@ from sa_toolkit.optimize.model import Model
 _KINKS, _MOST_KINKS = 32, 128  # for each variable, and in all
 _RATIOS = np.geomspace(1e-2, 1e6, 100)  # of the plainest wave's variance to that of its noise
 _SUSPECT, _SUSPECT_AT_A_PEAK, _MOST_NEEDED, _RULED_OUT = 2.5, 0.3, 8.0, 1.0  # log likelihood ratios
-_LIKELIER = 0.25
+_LIKELIER = 0.25  # the log likelihood ratio at which a walk counts as a clear peak would
 _NO_PEAK, CLEAR_PEAK = 1.6, 3.0  # in its errors
 # Allowances, in standard deviations of the bias. The walk goes on as the answer moves.
 _SUSPECTED, _UNSEEN = 5.0, (0.25, 1.9)

@@ -91,7 +91,7 @@ def surroundings(ground: Ground, search: Search) -> tuple[Array, Array, float]:
     """The curvature, the frame of the probes and the noise, as far as they are known."""
     trip, site, dim = search.travel, search.site, len(ground.start)
     if site and len(site.curvature.errors):
-        block = np.ix_(*[refining.loose(ground, site.walls)] * 2)
+        block = np.ix_(*[site.walls.loose(ground)] * 2)
         hessian, frame = np.zeros((dim, dim)), np.diag(site.walls.depth)
         hessian[block], frame[block] = site.curvature.matrix, site.frame
         return hessian, frame, site.noise

@@ -213,8 +213,9 @@ class Generation:
         if samples[order[0]] == samples[order[len(order) // 2]]:
             cloud = _scaled(cloud, 1.4)
         travel, leap = replace(travel, cloud=cloud, flat=0), self.travel.leap
-        needed = min(travel.promise, np.quantile(samples, 0.25))
-        if leap is None or not values[self.travel.singles] <= needed:
+        if leap is None:
+            return travel
+        if not values[self.travel.singles] <= min(travel.promise, np.quantile(samples, 0.25)):
             return travel
         length = self.travel.leap_length
         cloud = replace(cloud, mean=leap, path=cloud.path / 2)

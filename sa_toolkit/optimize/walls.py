@@ -48,9 +48,13 @@ class Walls:
         """With no evidence yet."""
         return cls(side, depth, np.zeros((len(side), 6)), np.where(side, np.inf, 0.0), 0 * depth)
 
+    def loose(self, ground: Ground) -> np.ndarray:
+        """Which variables are free to move."""
+        return (ground.lower < ground.upper) & (self.side == 0)
+
     def _enough(self, ground: Ground) -> Array:
         """The depth that would take up the squared tolerance; half of it, if a variable is free."""
-        parts = 2 if ((ground.lower < ground.upper) & (self.side == 0)).any() else 1.01
+        parts = 2 if self.loose(ground).any() else 1.01
         return ground.tol / (parts * max(1, int(np.count_nonzero(self.side)))) ** 0.5 / ground.scale
 
     def schedule(self, ground: Ground, sets: int) -> np.ndarray:
