@@ -123,6 +123,32 @@ def _simulators() -> list[Case]:
     ]  # fmt: skip
 
 
+def _plans() -> list[Case]:
+    g = np.random.default_rng(73)
+    spectra = g.gamma(2, 0.5, (120, 3))
+    sample = spectra @ [1.4, -0.25, 0.7] + 0.3 * g.normal(size=120)
+    gains, offsets = np.array([2.5, 1.1, 0.55]), 0.9 * g.standard_cauchy(300) + 2.4
+
+    def capacity(x: Array) -> float:
+        """Of three channels, less the price of their power. The weakest is best left off."""
+        return np.sum(np.log1p(gains * x) - 0.7 * x)
+
+    def overlap(x: Array) -> float:
+        """Of a beam with a fibre."""
+        return np.exp(-((x[0] - 0.4) ** 2) - 0.5 * (x[1] + 0.3 * x[0]) ** 2)
+
+    return [
+        over_rows("unmixing, one on a bound (3)", np.full(3, 0.5),
+                  lambda x, i: (spectra[i] @ x - sample[i]) ** 2, 120, 30, bounds=[(0, 3)] * 3),
+        additive("power, one on a bound (3)", np.full(3, 1.5), lambda x: -capacity(x), 0.03,
+                 bounds=[(0, 4)] * 3),
+        over_rows("Cauchy location (1)", [1.1],
+                  lambda x, i: np.log1p(((offsets[i] - x[0]) / 0.9) ** 2), 300, 200),
+        Case("fibre alignment (2)", np.array([-0.3, 0.7]), lambda x: -overlap(x),
+             lambda x, rng: -rng.poisson(400 * overlap(x)) / 400, [(-3, 3)] * 2),
+    ]  # fmt: skip
+
+
 def held_out() -> list[Case]:
     """Losses over data, simulators, other shapes, and bbob-noisy in 2 and 10 variables."""
     spread, centre = rotated(32, 30), np.cos(np.arange(32.0))
@@ -142,4 +168,4 @@ def held_out() -> list[Case]:
         10: (101, 108, 116, 121, 126, 128, 130),
     }
     suite = [coco(number, dim) for dim, numbers in chosen.items() for number in numbers]
-    return _fits() + _simulators() + shapes + suite
+    return _fits() + _simulators() + _plans() + shapes + suite

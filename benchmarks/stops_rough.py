@@ -75,7 +75,7 @@ def _tuning(data: Array) -> list[Rough]:
     ]  # fmt: skip
 
 
-def _held_out_sums() -> list[Rough]:
+def _sums() -> list[Rough]:
     g = np.random.default_rng(53)
     a = np.c_[np.ones(120), g.normal(size=(120, 2))]
     labels = np.sign(a @ [0.4, 1.1, -1.6] + g.logistic(size=120))
@@ -101,7 +101,7 @@ def _held_out_sums() -> list[Rough]:
     ]  # fmt: skip
 
 
-def _held_out_fits() -> list[Rough]:
+def _fits() -> list[Rough]:
     g = np.random.default_rng(61)
     sizes = np.c_[np.ones(80), g.uniform(-1.5, 1.5, (80, 2))]
     rents = sizes @ [1.2, 0.7, -0.4] + g.weibull(1.5, 80)
@@ -121,12 +121,46 @@ def _held_out_fits() -> list[Rough]:
     ]  # fmt: skip
 
 
+def _held_out_sums() -> list[Rough]:
+    g = np.random.default_rng(71)
+    claims, delays = g.pareto(4, 150) * 6, g.logistic(2, 0.6, 41)
+    mileposts, loads = g.uniform(0, 5, 33), g.gamma(4, 0.25, 33)
+    winds = 3 * g.weibull(2, (60, 2)) * [1, 0.6]
+    a = np.c_[np.ones(90), g.exponential(size=90)]
+    times = a @ [0.5, 1.1] + (0.4 + 0.3 * a[:, 1]) * g.normal(size=90)
+    gaps = g.normal(size=(140, 3))
+    gaps *= np.sign(gaps @ [0.9, 0.6, -1.2] + 1.3 * g.normal(size=140))[:, None]
+    b = g.uniform(-1.7, 1.7, (110, 5))
+    yields = b @ [0.3, -1.1, 0.8, 1.6, -0.4] + 0.6 * g.standard_t(3, 110)
+    returns = 0.3 + g.normal(size=(75, 2)) @ [[1, 0.4], [0, 0.8]]
+    debts = returns @ [0.8, 1.3] + 0.8 * g.gumbel(size=75)
+    shots = g.normal(size=(35, 2)) * [1, 1.4] + [1.5, -1]
+    c = g.normal(size=(65, 2))
+    sales = np.log1p(np.exp(c @ [1.4, -0.7])) + 0.4 * g.laplace(size=65)
+    return [
+        _summed("insurance reserve (1)", 1, lambda x: _lopsided(claims - x, 0.78), 0.012, 0.12),
+        _summed("time to leave (1)", 1, lambda x: _lopsided(delays - x, 0.35), 0.03, 0.1),
+        _summed("station on a line (1)", 1, lambda x: loads * abs(mileposts - x), 0.1, 0.15),
+        _summed("bids for wind power (2)", 2, lambda x: _lopsided(winds - x, 0.6).sum(axis=1),
+                0.04, 0.15),
+        _summed("upper envelope of times (2)", 2, lambda x: _lopsided(times - a @ x, 0.85),
+                0.015, 0.12),
+        _summed("ranking by hinges (3)", 3, lambda x: np.maximum(1 - gaps @ x, 0), 0.02, 0.15),
+        _summed("median regression, in batches (5)", 5, lambda x: abs(b @ x - yields), 0, 0.2, 80),
+        _summed("hedge against a shortfall (2)", 2,
+                lambda x: np.maximum(debts - returns @ x, 0) + 0.1 * x.sum(), 0.025, 0.1),
+        _summed("centre by the larger offset (2)", 2, lambda x: abs(shots - x).max(axis=1),
+                0.05, 0.12),
+        _summed("soft ramp by absolute errors (2)", 2,
+                lambda x: abs(np.logaddexp(0, c @ x) - sales), 0.015, 0.08),
+    ]  # fmt: skip
+
+
 def _held_out(data: Array) -> list[Rough]:
     turn, needs = np.array([[0.8, 0.6], [-0.6, 0.8]]), np.linspace(1, 2.5, 6)
     shares = 1 - 1.8 / needs / np.sum(1 / needs)
     return [
         *_held_out_sums(),
-        *_held_out_fits(),
         _rough("penalty on a budget (6)", np.zeros(6),
                lambda x: needs @ (x - 1) ** 2 + 1.2 * max(x.sum() - 4.2, 0), 0.2, 0.1,
                lambda x: np.linalg.norm(x - shares)),
@@ -150,4 +184,4 @@ def _held_out(data: Array) -> list[Rough]:
 def rough(group: str) -> list[Rough]:
     """Kinks, plateaus, and objectives with no minimum."""
     data = np.random.default_rng(5).exponential(size=(11, 2))
-    return _tuning(data) if group == "tuning" else _held_out(data)
+    return _tuning(data) + _sums() + _fits() if group == "tuning" else _held_out(data)
