@@ -65,7 +65,7 @@ class Optimizer:
         x_scale: ArrayLike | None = None,
         integrality: ArrayLike | None = None,
         on_failure: str = "stop",
-        smooth: bool = False,
+        smooth: bool | None = None,
     ):
         setup = setting.chosen(
             *(x0, method, bounds, maxiter, maxfev, tol, confidence, rng),

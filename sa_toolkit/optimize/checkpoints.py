@@ -43,7 +43,7 @@ from sa_toolkit.optimize.tally import Stretch
 from sa_toolkit.optimize.travel import Travel
 from sa_toolkit.optimize.walls import Walls
 
-FORMAT, VERSION = "sa-toolkit optimizer", 5
+FORMAT, VERSION = "sa-toolkit optimizer", 6
 _MOST_BYTES = 2**30
 _TYPES = {"f": np.float64, "i": np.int64, "b": np.bool_}
 
@@ -159,7 +159,24 @@ def _from_version_4(run: Any) -> Any:
     return run
 
 
-_MIGRATIONS = _from_version_1, _from_version_2, _from_version_3, _from_version_4
+def _from_version_5(run: Any) -> Any:
+    """The slopes on the bounds are learnt afresh. Not to be smooth then meant not to be known."""
+    setup, state = (run["fields"][part]["fields"] for part in ("setup", "state"))
+    setup["smooth"] = setup.get("smooth") or None
+    if site := state.get("site") or (state.get("search") and state["search"]["fields"]["site"]):
+        walls = site["fields"]["walls"]["fields"]
+        walls["trend"] = _encode(np.zeros((walls.pop("clarity")["shape"][0], 7)))
+    return run
+
+
+_MIGRATIONS = _from_version_1, _from_version_2, _from_version_3, _from_version_4, _from_version_5
+
+
+def _has_other_rounds(snapshot: Snapshot, version: int) -> bool:
+    """Whether that version chose a round's points otherwise."""
+    state = snapshot.state
+    site = state.search.site if state.search else state.site
+    return version < 3 or bool(version < 6 and site and site.walls.side.any())
 
 
 def _without_round(snapshot: Snapshot) -> Snapshot:
@@ -246,7 +263,8 @@ def read(path: PathLike) -> Snapshot:
         for migration in _MIGRATIONS[int(content["version"]) - 1 :]:
             run = migration(run)
         snapshot = _decode(run)
-        snapshot = _without_round(snapshot) if content["version"] < 3 else snapshot
+        if _has_other_rounds(snapshot, content["version"]):
+            snapshot = _without_round(snapshot)
     except OSError as error:
         raise InputError(f"Cannot read {file} ({error.strerror}); check the path.") from None
     except InputError:

@@ -15,12 +15,14 @@ from sa_toolkit.optimize.kinks import Signs
 from sa_toolkit.optimize.model import Model
 from sa_toolkit.optimize.refining import Site
 from sa_toolkit.optimize.rehearsal import Rehearsal
+from sa_toolkit.optimize.roughness import DECLARED, feared
 from sa_toolkit.optimize.serial import one_thread
+from sa_toolkit.optimize.suspicions import VOUCHED
 
 # The curvature need not yet be clear enough for a radius, but its mean must be known.
 _MOST_DOUBT, _LEAST_CLARITY = 1.5, 4.5
 _LEAST_ENCLOSURE = 2.0
-_VOUCHED = 3.0  # the most that kinks cost an objective that is said to be smooth
+_UNSEEN = 4.4  # the usual bias of a walk that is not ruled out, in one variable, over the noise's
 _LONGER = "make the pilot longer, as by result.optimizer.resume(maxfev=...).run(fun)"
 
 _KINK = "The pilot has not ruled out a kink at the solution, which would take far more."
@@ -75,23 +77,27 @@ def _pilot_model(ground: Ground, site: Site) -> Model | None:
     raise AssumptionError(f"No forecast can be made: {obstacle}. If it may be smooth, {_LONGER}.")
 
 
-def _price_of_kinks(site: Site, model: Model | None) -> float:
-    """The factor on a run's length for allowing for them, as fitted to the tuning problems.
+def _kinks(site: Site, model: Model | None) -> float:
+    """What a run will allow for them, over the noise's error, as fitted to the tuning problems.
 
-    A rehearsal cannot show it, for the noise in the pilot's higher terms looks like kinks itself.
+    A rehearsal cannot seek them, for the noise in the pilot's higher terms looks like kinks itself.
     """
-    if model is None or model.ground.of_field or model.terms.lack_a_hessian:
-        return 1.0
+    if model is None or model.ground.of_field:
+        return 0.0
+    if model.ground.smooth is False:
+        return feared(DECLARED, _UNSEEN / model.dim**0.6)
+    if model.terms.lack_a_hessian:
+        return 0.0
     signs = Signs(model)
-    peak = site.suspicions.peak + 0.65 * np.mean(signs.peaks / signs.peak_errors)
-    price = float(1.2 * 10 ** np.interp(peak, (1, 4.1), (0, 1)))
-    return min(price, _VOUCHED) if model.ground.is_smooth else price
+    peak = site.suspicions.peak + 0.9 * np.mean(signs.peaks / signs.peak_errors)
+    kinks = float(np.interp(peak, (1.2, 3.8), (0.7, 4.4)))
+    return min(kinks, VOUCHED) if model.ground.smooth else kinks
 
 
 def _caveat(site: Site, model: Model | None) -> str:
     if model is None:
         return ""
-    if site.suspicions and not model.ground.is_smooth:
+    if site.suspicions and not model.ground.smooth:
         return _KINK
     frame = framing.reframed(model, site.x, framing.resizing(model, None, 0.0))
     return _NARROW if model.relative(frame) > 1.3 else ""
@@ -141,11 +147,10 @@ def forecast(result: Any, tol: float, confidence: float | None = None) -> Foreca
     with one_thread(), np.errstate(all="ignore"):
         ground = replace(setup.ground, tol=tol)
         model = _pilot_model(ground, site)
-        rehearsal = Rehearsal(ground, site, model)
+        rehearsal = Rehearsal(ground, site, model, _kinks(site, model))
         rounds = np.median([rehearsal.cost(seed) for seed in range(3 if len(site.x) < 17 else 1)])
-        rounds *= _price_of_kinks(site, model)
         caveat = _caveat(site, model)
-    if site.assessment.radius > tol:
+    if site.free > tol:
         rounds = max(rounds, 1.5 * site.spent)
     total = rounds + (state.search.spent - site.spent if state.search else rounds)
     if not total < 1e18:

@@ -50,12 +50,12 @@ def _against_bias(model: Model, signs: Signs | None, bending: float, error: floa
     factor = min(factor, _towards(_BENDING, bending, 0.7, 0.6))
     if ground.of_field:
         least = float(np.clip(model.doubt / _MOST_SLOPE_DOUBT, 0.7, 1))
-        kink = 0.0 if ground.is_smooth else behind_a_bend(model)
+        kink = 0.0 if ground.smooth else behind_a_bend(model)
         enough = max(model.doubt / _SLOPE_DOUBT, 0.7)
         return min(factor, _towards(1.5 * error, kink, 1 / 3, least), enough)
     if signs and (kink := signs.seen(same, 1.0)):
         return min(factor, _towards(0.8 * error, kink, 1 / 6, 0.6))
-    if signs and not ground.is_smooth and signs.feared(same):  # only a clearer bowl rules it out
+    if signs and not ground.smooth and signs.feared(same):  # only a clearer bowl rules it out
         return max(factor, min(1.15, _towards(_MOST_BENDING, bending, 0.7, 0.0)))
     return factor
 

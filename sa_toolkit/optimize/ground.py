@@ -15,8 +15,8 @@ Goal = Literal["minimum", "descent", "rest", "root"]
 class Ground:
     """The start, the box and the aim. The user's variables are these times `scale`.
 
-    `grid` is the spacing of each variable's allowed values, or 0 if it is continuous. If the user
-    says that the objective `is_smooth`, little is allowed for kinks that do not show.
+    `grid` is the spacing of each variable's allowed values, or 0 if it is continuous. `smooth` is
+    what the user knows of kinks, which decides how much is allowed for those that do not show.
     """
 
     start: Array
@@ -29,7 +29,7 @@ class Ground:
     risk: float
     seed: int
     shares_noise: bool
-    is_smooth: bool
+    smooth: bool | None
 
     @property
     def of_field(self) -> bool:

@@ -40,7 +40,7 @@ def minimize(
     x_scale: ArrayLike | None = None,
     integrality: ArrayLike | None = None,
     on_failure: str = "stop",
-    smooth: bool = False,
+    smooth: bool | None = None,
 ) -> OptimizeResult:
     """Minimise a function whose measurements are noisy.
 
@@ -91,8 +91,9 @@ def minimize(
         After a measurement that is NaN or infinite, "stop" halts the run. "skip" goes on, and
         counts it in the result's `failures`.
     smooth
-        True if you know that the mean of what is measured has no kink near the answer. The radius
-        then allows little for kinks that the noise could hide, so a tolerance may cost less.
+        What you know of kinks in the mean of what is measured, which the noise could hide. True if
+        there is none near the answer: a tolerance may then cost less. False if there are, as in a
+        sum of absolute errors: it then costs several times more, and the claim holds for them too.
 
     Returns
     -------

@@ -13,6 +13,9 @@ from sa_toolkit.optimize.regression import Fit, Solution
 from sa_toolkit.optimize.sample import OUTLYING, WINDOW, Sample, rows
 from sa_toolkit.optimize.terms import Terms
 
+_PRESSED = 3.2  # standard errors
+_WORTH_HOLDING = 3.7  # the slope times the answer's error, over the noise of all measurements' mean
+
 
 class Model:
     """The fit round `x`, in the variables that are `loose`.
@@ -210,6 +213,9 @@ class Model:
         variances = (self.errors**2).sum(axis=0)
         variances += np.sum((self.unframe @ move) ** 2) * (self.curvature.errors**2).sum(axis=0)
         side = (x >= upper).astype(int) - (x <= lower)
-        # A bound that is barely pressed takes longer to confirm than a free variable to place.
-        slight = np.linalg.norm(self.curvature.matrix @ self.frame, axis=1) / 8 * is_curved
-        return side * (-side * force > 2.5 * np.sqrt(variances) + slight)
+        least = _PRESSED * np.sqrt(variances)
+        if is_curved and not (self.ground.of_field or self.ground.shares_noise):
+            # A bound that is barely pressed takes longer to confirm than a free variable to place.
+            even = self.noise * self.unit / (self.count**0.5 * self.error + 1e-300)
+            least = np.maximum(least, _WORTH_HOLDING * even * self.ground.scale[self.loose])
+        return side * (-side * force > least)

@@ -33,6 +33,9 @@ class Status(IntEnum):
 Halt = tuple[Status, str]
 
 
+_PROVISO = " Kinks that the noise hides can make that false; if there are any, pass smooth=False."
+
+
 def _answer(setup: Setup, state: State) -> tuple[Array, Array, float]:
     """The recommended point, the averaged iterate, and the radius round the former."""
     ground, found = setup.ground, state.assessment
@@ -141,7 +144,8 @@ def _ending(setup: Setup, state: State, over: bool, radius: float) -> Halt:
     if not over:
         return Status.UNFINISHED, f"The run is not over. {sentence}"
     if course.has_converged(setup, state):
-        return Status.FINISHED, f"The tolerance was reached: {sentence}"
+        is_doubtful = setup.smooth is None and not searching.is_exact(setup, state)
+        return Status.FINISHED, f"The tolerance was reached: {sentence}{_PROVISO * is_doubtful}"
     if 0 < state.failures >= state.nfev:
         return Status.NOT_FINITE, "No measurement was finite; check the objective at x0."
     if _saw_no_change(state):
@@ -163,7 +167,7 @@ def _ending(setup: Setup, state: State, over: bool, radius: float) -> Halt:
         return Status.FINISHED, f"{_spent_sentence(state)} {sentence}"
     if state.method and state.nit >= state.method.longest_run:
         return Status.TOLERANCE_MISSED, f"{_spent_sentence(state)} {sentence}"
-    may_vouch = radius < np.inf and not setup.smooth
+    may_vouch = radius < np.inf and setup.smooth is None
     other = ", or pass smooth=True if you know that there is no kink" if may_vouch else ""
     return Status.TOLERANCE_MISSED, (
         f"The tolerance {setup.tol:g} was not reached within the budget; "

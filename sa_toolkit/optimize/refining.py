@@ -24,6 +24,7 @@ from sa_toolkit.optimize.walls import Walls
 
 _GROWTH = 0.25  # of the measurements that still count, in each round
 _PATIENCE = 4
+_PLACED, _LEAD = 0.85, 6  # of the tolerance; and the bounds' measurements for each other one
 _NEAR = 0.3  # in frames: the centre is taken to be this good already, when a step is mostly noise
 
 
@@ -50,6 +51,8 @@ class Site:
         The factor that would take the frame back to a size that proved too wide.
     noise, is_noisy
         The usual difference between repeats, and whether any of them differ.
+    free
+        The radius of the free variables alone.
     """
 
     x: Array
@@ -70,6 +73,7 @@ class Site:
     is_noisy: bool = False
     suspicions: Suspicions = field(default_factory=Suspicions)
     headroom: float = np.inf
+    free: float = np.inf
 
     @property
     def is_lost(self) -> bool:
@@ -88,17 +92,22 @@ def begin(ground: Ground, x: Array, frame: Array, hessian: Array | None, number:
 
 
 class Round:
-    """The next round at a site: its `points`, and the site after they are `told`."""
+    """The next round at a site: its `points`, and the site after they are `told`.
 
-    def __init__(self, ground: Ground, site: Site, seeks_kinks: bool = True):
+    With an allowance for kinks that is `assumed`, over the noise's error, none is sought.
+    """
+
+    def __init__(self, ground: Ground, site: Site, assumed: float | None = None):
         self.ground, self.site, self.loose = ground, site, site.walls.loose(ground)
-        self.seeks_kinks = seeks_kinks and not ground.of_field
+        self.assumed, self.seeks_kinks = assumed or 0.0, assumed is None and not ground.of_field
         self.dim = int(self.loose.sum())
         growth = _GROWTH / (2 if site.assessment.radius < 1.2 * ground.tol else 1)
-        wanted = max(growth * (site.counted if self.dim else site.spent), site.spent / 60)
+        wanted, lead = max(growth * (site.counted if self.dim else site.spent), site.spent / 60), 1
+        if self.dim and site.free < _PLACED * ground.tol:  # so only the bounds need more
+            wanted, lead = growth * site.spent / (1 + _LEAD), _LEAD
         wanted = max(wanted, 20 * self.dim * ground.shares_noise)  # a set then shows one curvature
         self.sets, self.laps = design.size(wanted, self.dim, not (site.passed or ground.of_field))
-        self.walled = site.walls.schedule(ground, self.sets)
+        self.walled = site.walls.schedule(ground, self.sets, lead)
 
     @cached_property
     @one_thread()
@@ -139,7 +148,7 @@ class Round:
             return site
         walls = site.walls.told(ground, site.x, self.walled, new[:first]) if first else site.walls
         spent = site.spent + SET * int(new.repeats.sum())
-        site = replace(site, number=site.number + 1, spent=spent)
+        site = replace(site, number=site.number + 1, spent=spent, free=np.inf)
         side = walls.side.copy()
         if self.dim:
             try:
@@ -152,11 +161,11 @@ class Round:
         if moved @ moved > 0.25:  # the evidence was for another place
             walls = Walls.untested(walls.side, walls.depth)
         found = site.assessment if self.dim else Assessment(site.x, 0.0, "", 0.0)
-        depth = float(np.linalg.norm(walls.cleared * ground.scale))
         least = 4 * float(np.linalg.norm(np.spacing(np.abs(found.x) + 1e-4) * ground.scale))
-        obstacle = found.obstacle or ("" if depth < np.inf else radius.WALL)
-        found = replace(found, radius=np.hypot(found.radius, depth) + least, obstacle=obstacle)
-        return replace(site, walls=walls, assessment=found)
+        whole = walls.radius(ground, found.radius) + least
+        obstacle = found.obstacle or ("" if whole < np.inf else radius.WALL)
+        assessment = replace(found, radius=whole, obstacle=obstacle)
+        return replace(site, walls=walls, assessment=assessment, free=found.radius)
 
     def _retreated(self, site: Site) -> Site:
         """Back along the last move, with a narrower frame: this round gave nothing to fit."""
@@ -189,7 +198,7 @@ class Round:
             is_noisy=model.is_noisy,
         )
         obstacle = radius.FAILING if is_failing else radius.obstacle(model)
-        site = _assessed(site, model, signs, obstacle)
+        site = _assessed(site, model, signs, obstacle, self.assumed)
         factor = 0.5 if is_failing else framing.resizing(model, signs, length)
         side = model.pressed(aim if length <= 1 else x[loose], site.passed > 0)
         return _reframed(site, model, factor, length), side * ground.may_rest_on_bounds
@@ -219,14 +228,14 @@ def _fails_at_the_rim(new: Sample) -> bool:
     return bool(failed[:, :2].mean() - failed[:, 2:].mean() > 3 * (failed.mean() / len(new)) ** 0.5)
 
 
-def _assessed(site: Site, model: Model, signs: Signs | None, obstacle: str) -> Site:
+def _assessed(site: Site, model: Model, signs: Signs | None, obstacle: str, assumed: float) -> Site:
     """With a radius if the model could carry one, in this round and the last."""
     fits = obstacle in ("", radius.SHORT)
     suspicions = site.suspicions.after(signs) if signs and fits else site.suspicions
     found = Assessment(site.x, np.inf, obstacle or radius.SHORT, model.error)
     if site.passed and not obstacle:
         suspicions, kink = suspicions.allowance(model, signs)
-        found = radius.assessment(model, kink, site.x)
+        found = radius.assessment(model, max(kink, assumed * model.error), site.x)
     return replace(site, assessment=found, suspicions=suspicions, passed=fits * (site.passed + 1))
 
 

@@ -34,10 +34,11 @@ def _slope(model: Model) -> Array:
     return model.axes * curvatures @ model.axes.T
 
 
-def _most(model: Model) -> float:
+def _most(model: Model, kinks: float) -> float:
     """Measurements that a smooth objective seldom outlasts."""
     errors = model.raw_errors @ model.reader.T @ model.metric.T
-    ratio = norm_quantile(errors, model.ground.risk, model.freedom) / model.ground.tol
+    noise = norm_quantile(errors, model.ground.risk, model.freedom)
+    ratio = float(np.hypot(noise, kinks * model.error)) / model.ground.tol
     factor = 6 if model.ground.of_field else 2  # a skewed field's rounds allow for a kink
     return factor * model.count * min(max(ratio, 1), 1e30) ** 2.5
 
@@ -60,12 +61,15 @@ def _noise_law(model: Model, kind: int) -> tuple[Array, Array]:
 
 
 class Rehearsal:
-    """An objective with the pilot's polynomial, its noise, and its slopes on the bounds."""
+    """An objective with the pilot's polynomial, its noise, and its slopes on the bounds.
 
-    def __init__(self, ground: Ground, pilot: Site, model: Model | None):
-        self.ground, self.pilot, self.model = ground, pilot, model
+    Its rounds allow for `kinks` of so many times the noise's error.
+    """
+
+    def __init__(self, ground: Ground, pilot: Site, model: Model | None, kinks: float):
+        self.ground, self.pilot, self.model, self.kinks = ground, pilot, model, kinks
         self.noises = [(np.array([1.0, 0, 0]), np.ones((1, 1)))]
-        self.most = _most(model) if model and not pilot.walls.side.any() else np.inf
+        self.most = _most(model, kinks) if model and not pilot.walls.side.any() else np.inf
         self.widest = _WIDEST
         if model:
             is_plain = model.fit.plainness > 1 and (model.fit.is_plain or pilot.suspicions.peak < 2)
@@ -97,7 +101,7 @@ class Rehearsal:
                 values[:, model.loose] = found @ model.outward.T
         else:
             noise = max(shape[0] for shape, _ in self.noises[:2]) ** 0.5
-            rises = np.abs(points - pilot.x) @ pilot.walls.clarity * noise
+            rises = np.abs(points - pilot.x) @ pilot.walls.slopes() * noise
             values = (found + rises[:, None]) * (model.unit if model else 1.0)
         values = np.stack([values] * 2, axis=1).reshape(-1, SET, 2, values.shape[1])
         return Sample(
@@ -113,7 +117,7 @@ class Rehearsal:
         while site.assessment.radius > ground.tol and site.spent < self.most:
             if site.spent > _LONGEST or site.number > _MOST_ROUNDS:
                 return min(self.most, site.spent * (site.assessment.radius / ground.tol) ** 2.5)
-            work = Round(ground, site, seeks_kinks=False)
+            work = Round(ground, site, self.kinks)
             site = work.sampled(self._sample(work, rng))
             if self.model and (site.walls.side == pilot.walls.side).all():
                 width = self.model.relative(site.frame)

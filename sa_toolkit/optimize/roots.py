@@ -29,7 +29,7 @@ def find_root(
     x_scale: ArrayLike | None = None,
     on_failure: str = "stop",
     checkpoint: PathLike | None = None,
-    smooth: bool = False,
+    smooth: bool | None = None,
 ) -> OptimizeResult:
     """Find where the mean of a noisy function equals a target.
 

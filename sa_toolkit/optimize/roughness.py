@@ -17,8 +17,14 @@ _RATIOS = np.geomspace(1e-2, 1e6, 100)  # of the plainest wave's variance to tha
 _SUSPECT, _SUSPECT_AT_A_PEAK, _MOST_NEEDED, _RULED_OUT = 2.5, 0.3, 8.0, 1.0  # log likelihood ratios
 _LIKELIER = 0.25  # the log likelihood ratio at which a walk counts as a clear peak would
 _NO_PEAK, CLEAR_PEAK = 1.6, 3.0  # in its errors
-# Allowances, in standard deviations of the bias. The walk goes on as the answer moves.
-_SUSPECTED, _UNSEEN = 5.0, (0.25, 1.9)
+_YOUNG, _GROWN = 250, 500  # measurements in a fit, which has to have had its chance to show a peak
+# Allowances, in standard deviations of the bias; the walk goes on as the answer moves. And in those
+# of the noise: a bias that may leave no trace, and one that must. Three sizes are for rising fear.
+_SUSPECTED, _UNSEEN = 5.0, (0.25, 1.9, 2.3)
+_INVISIBLE, _VISIBLE = (0.0, 3.0, 6.0), 8.0
+
+DECLARED = 2.0
+"""The fear of a walk if the user says that there are kinks. Measurements raise it to 1 at most."""
 
 
 @dataclass(frozen=True)
@@ -114,16 +120,26 @@ class Roughness:
         return max(self.slanted.unseen(), upright)
 
 
+def feared(fear: float, unseen: float) -> float:
+    """The allowance for a walk that is not ruled out, whose bias is `unseen`, over the noise's."""
+    least, share = (np.interp(fear, (0, 1, DECLARED), sizes) for sizes in (_INVISIBLE, _UNSEEN))
+    return float(max(least, share * unseen))
+
+
 def roughness(model: Model, walk: Walk, peak: float) -> tuple[Walk, float]:
     """The walk after this model of values, and how far it may put the minimum from the model's.
 
-    The curvature of a sum is the density of its kinks, so more is feared once it has had a `peak`;
-    and so it is while a walk is likelier than smooth terms, however slightly.
+    The curvature of a sum is the density of its kinks, so more is feared once it has had a `peak`,
+    and in a fit too young to have shown one; and while a walk is likelier than smooth terms.
     """
-    share = float(np.interp(peak, (_NO_PEAK, CLEAR_PEAK), _UNSEEN))
+    error, declared = model.error + 1e-300, DECLARED * (model.ground.smooth is False)
+    fear = float(np.interp(peak, (_NO_PEAK, CLEAR_PEAK), (0, 1)))
     if model.terms.lack_a_hessian:  # so few kinks would miss those of the objective
-        return walk, share * model.error
+        return walk, feared(declared or 0.6 * fear, 1) * error
     found = Roughness(model)
-    share = max(share, float(np.interp(found.slanted.evidence.max(), (0, _LIKELIER), _UNSEEN)))
+    youth = 0 if model.fit.is_plain else np.interp(model.count, (_YOUNG, _GROWN), (1, 0))
+    likelier = np.interp(found.slanted.evidence.max(), (0, _LIKELIER), (0, 1))
+    unseen = feared(declared or max(fear, float(youth), float(likelier)), found.unseen() / error)
     walk = found.after(walk, peak > CLEAR_PEAK)
-    return walk, max(share * found.unseen(), _SUSPECTED * walk.size * found.slanted.bias)
+    suspected = min(_SUSPECTED * walk.size * found.slanted.bias / error, _VISIBLE)
+    return walk, max(unseen, suspected) * error

@@ -54,7 +54,7 @@ class Setup:
     skips: bool = False
     ends_when_exact: bool = False
     target: Array | None = None
-    smooth: bool = False
+    smooth: bool | None = None
 
     @property
     def searches(self) -> bool:
@@ -78,7 +78,7 @@ class Setup:
             risk=1 - self.confidence,
             seed=self.seed,
             shares_noise=self.common_random_numbers,
-            is_smooth=self.smooth,
+            smooth=self.smooth,
         )
 
     @cached_property
@@ -119,7 +119,7 @@ def chosen(
     x_scale: Any = None,
     integrality: Any = None,
     on_failure: str = "stop",
-    smooth: bool = False,
+    smooth: bool | None = None,
 ) -> Setup:
     """The settings that `minimize` describes, checked."""
     x = arguments.start(x0)
@@ -158,5 +158,5 @@ def chosen(
         integral=integral,
         shape=arguments.shape(x0),
         skips=arguments.skips(on_failure),
-        smooth=arguments.switch("smooth", smooth),
+        smooth=None if smooth is None else arguments.switch("smooth", smooth),
     )

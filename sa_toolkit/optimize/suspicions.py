@@ -14,7 +14,8 @@ from sa_toolkit.optimize.model import Model
 from sa_toolkit.optimize.roughness import CLEAR_PEAK, Walk, roughness
 
 _AS_WIDE, _PLAIN, _FADING = 0.95, 1.0, 0.75
-_VOUCHED = 2.3  # times the noise: a smooth objective may still hide a sharp bend
+VOUCHED = 2.3  # times the noise: a smooth objective may still hide a sharp bend
+_STEPS = 3.0  # likewise, for a field that is said to have kinks or steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +45,10 @@ class Suspicions:
 
     def allowance(self, model: Model, signs: Signs | None) -> tuple["Suspicions", float]:
         """Those after a look for a walk, and the allowance in the user's units."""
-        metric, most = model.metric, _VOUCHED * model.error if model.ground.is_smooth else np.inf
+        metric, most = model.metric, VOUCHED * model.error if model.ground.smooth else np.inf
         if model.ground.of_field:
-            return self, min(behind_a_bend(model) * operator_norm(metric), most)
+            least = _STEPS * model.error if model.ground.smooth is False else 0.0
+            return self, float(np.clip(behind_a_bend(model) * operator_norm(metric), least, most))
         if signs is None:
             return self, 0.0
         walk, many = roughness(model, self.walk, self.peak)

@@ -4,7 +4,7 @@ A slope that is extrapolated to the bound would miss a shallow dip beside it. So
 direct: if a convex objective is higher at some depth than on the bound, its minimum is no deeper.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -16,6 +16,9 @@ from sa_toolkit.optimize.sample import Sample
 _DEPTHS = np.array([0, 0, 0.4, 1])
 _RISE = (_DEPTHS - _DEPTHS.mean()) / _DEPTHS.var() / len(_DEPTHS)
 _SLOPE = np.array([-1.75, -1.75, 25 / 6, -2 / 3])  # of a parabola, on the bound
+_LOOKS = 4  # by which the risk of each test is divided
+_STAGE = 2.5  # the most that one depth is of the next, on the way to a tolerance
+_MISFIT = np.array([1 / 8, 1 / 4])  # of a rise: a parabola's error in it, and in a slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,36 +36,50 @@ class Walls:
         squares of those, weighted by the repeats.
     cleared
         The least depth at which the objective was shown to be higher, or infinity.
-    clarity
-        The rise per unit of depth, over the noise of one measurement, as far as that is known.
+    trend
+        The weighted sums of 1, d and d², then of s and d s, where s is the rise per unit of an
+        earlier depth d. Then the degrees of freedom there, and the noise's size weighted by them.
     """
 
     side: np.ndarray
     depth: Array
     sums: Array
     cleared: Array
-    clarity: Array
+    trend: Array
 
     @classmethod
     def untested(cls, side: np.ndarray, depth: Array) -> "Walls":
         """With no evidence yet."""
-        return cls(side, depth, np.zeros((len(side), 6)), np.where(side, np.inf, 0.0), 0 * depth)
+        sums, trend = np.zeros((len(side), 6)), np.zeros((len(side), 7))
+        return cls(side, depth, sums, np.where(side, np.inf, 0.0), trend)
 
     def loose(self, ground: Ground) -> np.ndarray:
         """Which variables are free to move."""
         return (ground.lower < ground.upper) & (self.side == 0)
 
-    def _enough(self, ground: Ground) -> Array:
-        """The depth that would take up the squared tolerance; half of it, if a variable is free."""
-        parts = 2 if self.loose(ground).any() else 1.01
-        return ground.tol / (parts * max(1, int(np.count_nonzero(self.side)))) ** 0.5 / ground.scale
+    def radius(self, ground: Ground, free: float) -> float:
+        """The whole radius, from that of the free variables.
 
-    def schedule(self, ground: Ground, sets: int) -> np.ndarray:
-        """The variable of each set, where `sets` is what the free variables get."""
+        A parabola that is higher at some depth has its minimum in the nearer half.
+        """
+        depth = float(np.linalg.norm(self.cleared * ground.scale))
+        return max(depth, float(np.hypot(free, depth / 2)))
+
+    def _enough(self, ground: Ground) -> Array:
+        """The depth at which the held variables together just meet the tolerance."""
+        return 0.99 * ground.tol / max(1, int(np.count_nonzero(self.side))) ** 0.5 / ground.scale
+
+    def _falls_short(self, ground: Ground) -> np.ndarray:
+        """Which variables stand in the way of the tolerance, or of any radius."""
+        return self.cleared > 1.001 * self._enough(ground) if ground.tol else np.isinf(self.cleared)
+
+    def schedule(self, ground: Ground, sets: int, lead: int) -> np.ndarray:
+        """The variable of each set. For the free ones' `sets`, those that fall short get `lead`."""
         held = np.flatnonzero(self.side)
-        share = max(2, sets // (max(len(held), 1) * (1 if ground.tol else 4)))
-        is_done = self.cleared[held] <= 1.001 * self._enough(ground)[held]
-        return np.repeat(held, np.where(is_done, 2, share))
+        is_short = self._falls_short(ground)[held]
+        spare = sets // (max(len(held), 1) * (8 if ground.tol else 4))
+        counts = np.where(is_short, lead * sets // max(is_short.sum(), 1), spare)
+        return np.repeat(held, np.maximum(counts, 2))
 
     def points(self, x: Array, variables: np.ndarray) -> Array:
         """Four points for each of those sets."""
@@ -83,30 +100,66 @@ class Walls:
         ones = np.ones(len(seen))
         rows = np.c_[ones, new.repeats[:, None] * np.c_[ones, seen, seen**2]]
         np.add.at(sums, variables[good], rows[good])
-        count, repeats = np.maximum(sums[:, :1], 2), np.maximum(sums[:, 1:2], 1)
-        means = sums[:, 2:4] / repeats
-        variances = np.maximum(sums[:, 4:] / repeats - means**2, 0) / (count - 1)
         rounding = np.spacing(np.abs(np.nan_to_num(values)).max(initial=0))
-        rise, slope = (means / (np.sqrt(variances) + 4 * rounding + 1e-300)).T
-        chance = ground.risk / 10 / np.count_nonzero(self.side)
-        needed, doubtful = (-special.stdtrit(count[:, 0] - 1, p) for p in (chance, 0.02))
+        return replace(self, sums=sums)._tested(ground, x, rounding)
 
-        is_clear = (rise > needed) & (slope > -doubtful)
+    def _tested(self, ground: Ground, x: Array, rounding: float) -> "Walls":
+        (means, errors), degrees = self._estimates(), np.maximum(self.sums[:, 0] - 1, 1)
+        rise, slope = (means / (errors + 4 * rounding + 1e-300)).T
+        # A claim needs every test, so it is no likelier to be false than the one that should fail.
+        chances = ground.risk / _LOOKS, 0.02, 0.005
+        needed, doubtful, telling = (-special.stdtrit(degrees, chance) for chance in chances)
+        is_clear = rise > needed
         cleared = np.where(is_clear, np.minimum(self.cleared, self.depth), self.cleared)
-        measured = repeats[:, 0] ** 0.5 / np.linalg.norm(_RISE)
-        clarity = np.where(is_clear, rise / measured / self.depth, self.clarity)
-        most = (np.maximum(rise, 0) + 2) / measured / (self.depth + 1e-300)
-        clarity = np.where(count[:, 0] >= 6, np.minimum(clarity, most), clarity)
-        factor = np.where(is_clear, np.clip(needed / np.maximum(rise, 1), 0.01, 0.7), 1.0)
-        factor[np.isinf(cleared) & (sums[:, 0] >= 8) & (np.abs(rise) < 1)] = 2
-        least = np.maximum(self._enough(ground), 1e-12 * np.maximum(np.abs(x), 1))
+        pull = np.where(cleared < np.inf, 1.3 * telling, doubtful)  # it is looked at so often
+        side = np.where(~is_clear & (np.minimum(rise, slope) < -pull), 0, self.side)
+
+        factor = np.where(is_clear, np.clip((needed / np.maximum(rise, 1)) ** 0.6, 0.01, 0.7), 1.0)
+        factor[is_clear & (slope < -doubtful)] = 1 / _STAGE  # a dip, or no parabola so far in
+        factor[np.isinf(cleared) & (self.sums[:, 0] >= 8) & (np.abs(rise) < 1)] = 2
+        depth = replace(self, cleared=cleared)._next_depth(ground, x, factor)
+        is_over = (depth != self.depth)[:, None]
+        sums, trend = self.sums * ~is_over, self.trend + self._trend() * is_over
+        return Walls(side, depth, sums, np.where(side, cleared, 0.0), trend)
+
+    def _next_depth(self, ground: Ground, x: Array, factor: Array) -> Array:
+        """By about that factor. A little beyond what is enough leaves more for the free ones."""
+        least = self._enough(ground) / np.where(self._falls_short(ground), 1, _STAGE)
+        least = np.maximum(least, 1e-12 * np.maximum(np.abs(x), 1))
         if ground.tol:  # each depth costs more than all before it, so take few to get there
-            stages = np.ceil(np.log(np.maximum(self.depth / least, 1.01)) / np.log(2.5))
-            factor = np.minimum(factor, np.where(is_clear, (least / self.depth) ** (1 / stages), 2))
+            stages = np.ceil(np.log(np.maximum(self.depth / least, 1.01)) / np.log(_STAGE))
+            factor = np.minimum(
+                factor, np.where(factor < 1, (least / self.depth) ** (1 / stages), 2)
+            )
         depth = np.maximum(self.depth * factor, np.minimum(least, self.depth))
-        depth = np.minimum(depth, ground.upper - ground.lower)
-        sums[depth != self.depth] = 0
-        doubtful = np.where(cleared < np.inf, 1.3 * needed, doubtful)  # it is looked at so often
-        side = np.where(np.minimum(rise, slope) < -doubtful, 0, self.side)
-        depth = np.where((side != self.side) & (rise > 0), depth / 4, depth)  # the dip is nearer
-        return Walls(side, depth, sums, np.where(side, cleared, 0.0), clarity)
+        return np.minimum(depth, ground.upper - ground.lower)
+
+    def _estimates(self) -> tuple[Array, Array]:
+        """The mean rise and slope at the present depth, and their standard errors."""
+        count, repeats = np.maximum(self.sums[:, :1], 2), np.maximum(self.sums[:, 1:2], 1)
+        means = self.sums[:, 2:4] / repeats
+        return means, (np.maximum(self.sums[:, 4:] / repeats - means**2, 0) / (count - 1)) ** 0.5
+
+    def _trend(self) -> Array:
+        """What the present depth adds to the `trend`. Its slope is the rise at a depth of 0."""
+        (means, errors), (count, repeats) = self._estimates(), self.sums[:, :2].T
+        noise = np.linalg.norm(errors, axis=1) * repeats**0.5 / np.linalg.norm([_RISE, _SLOPE])
+        depths, rises = np.outer(self.depth, [1, 0]), means / (self.depth[:, None] + 1e-30)
+        variances = errors**2 + (_MISFIT * means[:, :1]) ** 2 + 1e-200
+        weights = (count > 1)[:, None] * self.depth[:, None] ** 2 / variances
+        line = np.sum(weights * [depths**0, depths, depths**2, rises, depths * rises], axis=2).T
+        degrees = np.maximum(count - 1, 0)
+        return np.c_[line, degrees, degrees * noise]
+
+    def slopes(self) -> Array:
+        """On each bound, over the noise of one measurement, from the rises at all depths.
+
+        The rise per unit of depth is taken to grow along a line, and to be no less than its error.
+        """
+        ones, depths, squares, rises, products, degrees, noise = (self.trend + self._trend()).T
+        mean = depths / ones
+        spread = np.maximum(squares - depths * mean, 1e-300)
+        growth = np.maximum(products - rises * mean, 0) / spread
+        growth *= 1 - 1 / (1 + growth**2 * spread)  # shrunk by its own error
+        slopes = np.maximum(rises / ones - growth * mean, (1 / ones + mean**2 / spread) ** 0.5)
+        return np.where(ones > 0, slopes * degrees / np.maximum(noise, 1e-15 * slopes), 0.0)

@@ -117,13 +117,21 @@ def test_the_sample_of_version_1_resumes_with_its_iterate_gains_counts_and_histo
     assert resumed.nit == 400 and np.linalg.norm(resumed.x) < resumed.radius < 0.05
 
 
-@pytest.mark.parametrize("version", [2, 3, 4, 5])
+@pytest.mark.parametrize("version", [2, 3, 4, 5, 6])
 def test_a_sample_of_the_default_goes_on_to_the_minimiser(version):
     optimizer = sa.Optimizer.load(SAMPLES / f"checkpoint-{version}.json")
     before = optimizer.result()
     assert (optimizer.nfev, len(before.history)) == (333, 166)
     resumed = optimizer.run(sampled_objective(333))
     assert resumed.success and np.linalg.norm(resumed.x) < 0.01
+
+
+def test_a_sample_of_version_5_that_holds_a_variable_on_its_bound_goes_on():
+    optimizer = sa.Optimizer.load(SAMPLES / "checkpoint-5-bound.json")
+    assert (optimizer.nfev, len(optimizer.result().history)) == (333, 166)
+    resumed = optimizer.run(sampled_objective(333))
+    assert resumed.success and np.linalg.norm(resumed.x - [1, 0]) < 0.02
+    assert "smooth=False" in resumed.message  # so its default did not become a declaration
 
 
 def test_a_checkpoint_keeps_the_kink_that_was_found(tmp_path):
@@ -146,7 +154,7 @@ def test_files_that_cannot_be_used_get_a_sentence(tmp_path):
         text.replace('"nit": ', '"nit": 1'): "damaged",
         "[1]": "damaged",
         "\x80\x04.": "damaged",
-        json.dumps({**json.loads(text), "version": 6}): "version 6",
+        json.dumps({**json.loads(text), "version": 7}): "version 7",
     }
     for content, word in faults.items():
         (tmp_path / "run").write_text(content, encoding="latin-1")

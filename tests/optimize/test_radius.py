@@ -206,7 +206,7 @@ def test_vouching_for_smoothness_saves_measurements_and_keeps_the_claims_true():
 
     wary, vouched = (
         runs(count, softened, 0.05, [1], tol=0.03, maxfev=5000, smooth=smooth)
-        for count, smooth in ((5, False), (20, True))
+        for count, smooth in ((5, None), (20, True))
     )
     assert all(result.success for result in vouched)
     false = sum(abs(result.x[0] + 0.15 / 3**0.5) > 0.03 for result in vouched)
@@ -226,6 +226,42 @@ def test_a_run_that_missed_its_tolerance_can_go_on_as_smooth(tmp_path):
     assert sa.Optimizer.load(file).run(measure).success
     with pytest.raises(sa.InputError, match="smooth"):
         short.optimizer.resume(smooth="yes")
+
+
+def test_declaring_kinks_keeps_the_claims_true_where_the_noise_hides_them():
+    """A gap in the data puts the quantile beside its smooth outline's, and the default misses it."""
+    waits = stats.gamma(3, scale=0.5).ppf((np.arange(70) + 0.5) / 70)
+    waits[57:61] = waits[60]
+
+    def loss(x, rng):
+        return np.maximum(0.82 * (waits - x), 0.18 * (x - waits)).mean() + 0.015 * rng.normal()
+
+    options = {"maxfev": 6000, "smooth": False}
+    claims, false = false_claims(sa.minimize, loss, [0], waits[57], 0.12, 12, **options)
+    assert claims > 2
+    assert false <= stats.binom.ppf(0.99, 12, 0.05)
+
+
+def test_a_shallow_dip_beside_a_bound_is_not_taken_for_the_bound():
+    """It falls by a tenth of the noise, and ends just beyond the tolerance."""
+
+    def loss(x, rng):
+        return max(-0.2 * x[0], x[0] - 0.06) + x[1] ** 2 + 0.1 * rng.normal()
+
+    options = {"bounds": [(0, 2), (-2, 2)], "maxfev": 3000}
+    _, false = false_claims(sa.minimize, loss, [1, 1], [0.05, 0], 0.045, 20, **options)
+    assert false <= stats.binom.ppf(0.99, 20, 0.05)
+
+
+def test_a_bound_costs_little_more_than_the_test_that_it_needs():
+    """Half the measurements on the bound and half at `tol` would show a rise of 2.24 errors."""
+    needed = (2.24 * 2 * 0.3 / (2 * 0.03)) ** 2
+    options = {"bounds": [(1, 3), (-3, 3)], "tol": 0.03, "maxfev": 50_000}
+    results = runs(11, lambda x: x @ x, 0.3, [2, 2], **options)
+    free = runs(5, lambda x: x @ x, 0.3, [2], **options | {"bounds": [(-3, 3)]})
+    assert all(result.success and result.x[0] == 1 for result in results)
+    cost, rest = (np.median([result.nfev for result in group]) for group in (results, free))
+    assert cost < 4 * (needed + rest)
 
 
 def test_no_test_tells_a_parabola_from_its_chords_in_fewer_measurements_than_the_bound():
