@@ -228,18 +228,21 @@ def test_a_run_that_missed_its_tolerance_can_go_on_as_smooth(tmp_path):
         short.optimizer.resume(smooth="yes")
 
 
-def test_declaring_kinks_keeps_the_claims_true_where_the_noise_hides_them():
-    """A gap in the data puts the quantile beside its smooth outline's, and the default misses it."""
-    waits = stats.gamma(3, scale=0.5).ppf((np.arange(70) + 0.5) / 70)
-    waits[57:61] = waits[60]
+def test_declaring_kinks_widens_the_radius_until_it_holds_a_samples_quantile():
+    def run(seed, smooth):
+        rng = np.random.default_rng(seed)
+        waits = np.sort(rng.gamma(3, 0.5, 70))
 
-    def loss(x, rng):
-        return np.maximum(0.82 * (waits - x), 0.18 * (x - waits)).mean() + 0.015 * rng.normal()
+        def loss(x):
+            return np.maximum(0.82 * (waits - x), 0.18 * (x - waits)).mean() + rng.normal() / 70
 
-    options = {"maxfev": 6000, "smooth": False}
-    claims, false = false_claims(sa.minimize, loss, [0], waits[57], 0.12, 12, **options)
-    assert claims > 2
-    assert false <= stats.binom.ppf(0.99, 12, 0.05)
+        result = sa.minimize(loss, [0], maxfev=900, rng=seed, smooth=smooth)
+        return abs(result.x[0] - waits[57]), result.radius
+
+    errors, radii = np.transpose([run(seed, False) for seed in range(40)])
+    assert np.median(radii) < 0.4
+    assert np.sum(errors > radii) <= stats.binom.ppf(0.99, 40, 0.05)
+    assert np.median([radii[seed] / run(seed, None)[1] for seed in range(8)]) > 1.2
 
 
 def test_a_shallow_dip_beside_a_bound_is_not_taken_for_the_bound():
