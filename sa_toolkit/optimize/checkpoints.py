@@ -132,7 +132,6 @@ def _from_version_2(run: Any) -> Any:
     if site := state.get("site") or search.get("site"):
         old, dim = site["fields"], setup["x0"]["shape"][0]
         kept = ("x", "frame", "curvature", "walls", "assessment", "step", "number", "noise")
-        old["walls"]["fields"]["sums"] = _encode(np.zeros((dim, 6)))
         sample = Sample.empty(dim, 1 if setup["goal"] == "minimum" else dim)
         site["fields"] = {name: old[name] for name in kept} | {"sample": _encode(sample)}
     return run
@@ -165,7 +164,8 @@ def _from_version_5(run: Any) -> Any:
     setup["smooth"] = setup.get("smooth") or None
     if site := state.get("site") or (state.get("search") and state["search"]["fields"]["site"]):
         walls = site["fields"]["walls"]["fields"]
-        walls["trend"] = _encode(np.zeros((walls.pop("clarity")["shape"][0], 7)))
+        dim = walls.pop("clarity")["shape"][0]
+        walls |= {"sums": _encode(np.zeros((dim, 6))), "trend": _encode(np.zeros((dim, 7)))}
     return run
 
 

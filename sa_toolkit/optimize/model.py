@@ -208,12 +208,16 @@ class Model:
     def pressed(self, x: Array, is_curved: bool) -> np.ndarray:
         """The side on which the gradient clearly presses each free variable of `x` to its bound."""
         lower, upper = self.ground.lower[self.loose], self.ground.upper[self.loose]
-        move = x - self.centre
-        force = self.gradient + self.curvature.matrix @ move
-        variances = (self.errors**2).sum(axis=0)
-        variances += np.sum((self.unframe @ move) ** 2) * (self.curvature.errors**2).sum(axis=0)
-        side = (x >= upper).astype(int) - (x <= lower)
-        least = _PRESSED * np.sqrt(variances)
+        side, move = (x >= upper).astype(int) - (x <= lower), x - self.centre
+        if not side.any():
+            return side
+        # The force is taken with the other variables at their best, for they could relieve it.
+        hessian, others = self.outward @ self.safe @ self.unframe, side == 0
+        relief = np.eye(self.dim)
+        relief[others] -= np.linalg.solve(hessian[np.ix_(others, others)], hessian[others])
+        force = (self.gradient + self.curvature.matrix @ move) @ relief
+        errors = np.r_[self.errors, np.linalg.norm(self.unframe @ move) * self.curvature.errors]
+        least = _PRESSED * np.linalg.norm(errors @ relief, axis=0)
         if is_curved and not (self.ground.of_field or self.ground.shares_noise):
             # A bound that is barely pressed takes longer to confirm than a free variable to place.
             even = self.noise * self.unit / (self.count**0.5 * self.error + 1e-300)

@@ -1,7 +1,8 @@
 """Variables that are held on a bound, and the evidence that they belong there.
 
-A slope that is extrapolated to the bound would miss a shallow dip beside it. So the evidence is
-direct: if a convex objective is higher at some depth than on the bound, its minimum is no deeper.
+A slope that is extrapolated from afar would miss a shallow dip beside the bound. A mere rise would
+miss a valley that leaves it at a slant. So the evidence is the slope of a parabola through the bound,
+a near point and a far one. If that is positive, a convex objective is higher at the near point too.
 """
 
 from dataclasses import dataclass, replace
@@ -13,12 +14,14 @@ from sa_toolkit.model.checks import Array
 from sa_toolkit.optimize.ground import Ground
 from sa_toolkit.optimize.sample import Sample
 
-_DEPTHS = np.array([0, 0, 0.4, 1])
-_RISE = (_DEPTHS - _DEPTHS.mean()) / _DEPTHS.var() / len(_DEPTHS)
-_SLOPE = np.array([-1.75, -1.75, 25 / 6, -2 / 3])  # of a parabola, on the bound
+_NEAR = 0.2  # of the depth
+_DEPTHS = np.array([0, 0, _NEAR, 1])
+_RISE, _SLOPE = np.array([-0.5, -0.5, 0, 1]), np.array([-3, -3, 6.25, -0.25])
+_SIZES = np.linalg.norm([_RISE, _SLOPE], axis=1)
+_STEEP = 8.0  # a rise, over one measurement's noise, beyond which a parabola may not fit
 _LOOKS = 4  # by which the risk of each test is divided
-_STAGE = 2.5  # the most that one depth is of the next, on the way to a tolerance
-_MISFIT = np.array([1 / 8, 1 / 4])  # of a rise: a parabola's error in it, and in a slope
+_STAGE = 4.0  # the most that one depth is of the next, on the way to a tolerance
+_MISFIT = np.array([1 / 8, 1 / 8])  # of a rise: a parabola's error in it, and in a slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,7 @@ class Walls:
         Of the sets there: their number and their repeats; then their rises and slopes, and the
         squares of those, weighted by the repeats.
     cleared
-        The least depth at which the objective was shown to be higher, or infinity.
+        The least distance at which the objective was shown to be higher, or infinity.
     trend
         The weighted sums of 1, d and d², then of s and d s, where s is the rise per unit of an
         earlier depth d. Then the degrees of freedom there, and the noise's size weighted by them.
@@ -105,31 +108,40 @@ class Walls:
 
     def _tested(self, ground: Ground, x: Array, rounding: float) -> "Walls":
         (means, errors), degrees = self._estimates(), np.maximum(self.sums[:, 0] - 1, 1)
-        rise, slope = (means / (errors + 4 * rounding + 1e-300)).T
+        errors = errors + 4 * rounding * _SIZES + 1e-300
+        rise, slope = (means / errors).T
+        # At the near point, what the slope adds beyond what the curvature does.
+        lead = (means[:, 1] - means[:, 0] * _NEAR / (1 + _NEAR)) / errors[:, 1]
         # A claim needs every test, so it is no likelier to be false than the one that should fail.
         chances = ground.risk / _LOOKS, 0.02, 0.005
         needed, doubtful, telling = (-special.stdtrit(degrees, chance) for chance in chances)
-        is_clear = rise > needed
-        cleared = np.where(is_clear, np.minimum(self.cleared, self.depth), self.cleared)
-        pull = np.where(cleared < np.inf, 1.3 * telling, doubtful)  # it is looked at so often
-        side = np.where(~is_clear & (np.minimum(rise, slope) < -pull), 0, self.side)
+        is_clear = slope > needed
+        cleared = np.where(is_clear, np.minimum(self.cleared, _NEAR * self.depth), self.cleared)
 
-        factor = np.where(is_clear, np.clip((needed / np.maximum(rise, 1)) ** 0.6, 0.01, 0.7), 1.0)
-        factor[is_clear & (slope < -doubtful)] = 1 / _STAGE  # a dip, or no parabola so far in
-        factor[np.isinf(cleared) & (self.sums[:, 0] >= 8) & (np.abs(rise) < 1)] = 2
+        factor = np.where(is_clear, np.clip((needed / np.maximum(slope, 1)) ** 0.6, 0.01, 0.7), 1.0)
+        factor[
+            ~is_clear
+            & (lead < 0)
+            & (rise * _SIZES[0] > _STEEP * self.sums[:, 1] ** 0.5)
+            & (rise > 0)
+        ] = 0.55
+        factor[np.isinf(cleared) & (self.sums[:, 0] >= 8) & (np.abs(rise) < 3)] = 2
         depth = replace(self, cleared=cleared)._next_depth(ground, x, factor)
-        is_over = (depth != self.depth)[:, None]
-        sums, trend = self.sums * ~is_over, self.trend + self._trend() * is_over
+        is_over = depth != self.depth
+        pull = np.where(cleared < np.inf, 1.3 * telling, doubtful)  # it is looked at so often
+        side = np.where((rise < -pull) | ((lead < -pull) & ~is_over & ~is_clear), 0, self.side)
+        sums, trend = self.sums * ~is_over[:, None], self.trend + self._trend() * is_over[:, None]
         return Walls(side, depth, sums, np.where(side, cleared, 0.0), trend)
 
     def _next_depth(self, ground: Ground, x: Array, factor: Array) -> Array:
         """By about that factor. A little beyond what is enough leaves more for the free ones."""
-        least = self._enough(ground) / np.where(self._falls_short(ground), 1, _STAGE)
+        least = self._enough(ground) / _NEAR / np.where(self._falls_short(ground), 1, _STAGE)
         least = np.maximum(least, 1e-12 * np.maximum(np.abs(x), 1))
         if ground.tol:  # each depth costs more than all before it, so take few to get there
             stages = np.ceil(np.log(np.maximum(self.depth / least, 1.01)) / np.log(_STAGE))
-            factor = np.minimum(
-                factor, np.where(factor < 1, (least / self.depth) ** (1 / stages), 2)
+            step = (least / self.depth) ** (1 / stages)
+            factor = np.where(
+                (factor < 1) & (self.cleared <= self.depth), np.minimum(factor, step), factor
             )
         depth = np.maximum(self.depth * factor, np.minimum(least, self.depth))
         return np.minimum(depth, ground.upper - ground.lower)
@@ -143,7 +155,7 @@ class Walls:
     def _trend(self) -> Array:
         """What the present depth adds to the `trend`. Its slope is the rise at a depth of 0."""
         (means, errors), (count, repeats) = self._estimates(), self.sums[:, :2].T
-        noise = np.linalg.norm(errors, axis=1) * repeats**0.5 / np.linalg.norm([_RISE, _SLOPE])
+        noise = np.linalg.norm(errors, axis=1) * repeats**0.5 / np.linalg.norm(_SIZES)
         depths, rises = np.outer(self.depth, [1, 0]), means / (self.depth[:, None] + 1e-30)
         variances = errors**2 + (_MISFIT * means[:, :1]) ** 2 + 1e-200
         weights = (count > 1)[:, None] * self.depth[:, None] ** 2 / variances
