@@ -63,6 +63,7 @@ def smooth_row(case: Case, runs: int) -> dict[str, Any]:
 
 def rough_row(case: Case, distance: Any, tol: float, runs: int) -> dict[str, Any]:
     stopped = [run(case, seed, LONGEST, tol=tol) for seed in range(runs)]
+    told = [run(case, seed, LONGEST, tol=tol, smooth=False) for seed in range(runs)]
     return {
         "problem": case.name,
         "tol": tol,
@@ -70,6 +71,9 @@ def rough_row(case: Case, distance: Any, tol: float, runs: int) -> dict[str, Any
         "false": sum(result.success and distance(result.x) > tol for result in stopped),
         "radii": sum(result.radius < np.inf for result in stopped),
         "false radii": sum(distance(result.x) > result.radius for result in stopped),
+        "declared: claims": sum(result.success for result in told),
+        "declared: false": sum(result.success and distance(result.x) > tol for result in told),
+        "declared: false radii": sum(distance(result.x) > result.radius for result in told),
     }
 
 

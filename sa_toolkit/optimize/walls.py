@@ -80,9 +80,9 @@ class Walls:
         """The variable of each set. For the free ones' `sets`, those that fall short get `lead`."""
         held = np.flatnonzero(self.side)
         is_short = self._falls_short(ground)[held]
-        spare = sets // (max(len(held), 1) * (8 if ground.tol else 4))
-        counts = np.where(is_short, lead * sets // max(is_short.sum(), 1), spare)
-        return np.repeat(held, np.maximum(counts, 2))
+        most, spare = (lead, 1 / 8) if ground.tol else (1 / 2, 1 / 4)
+        shares = np.where(is_short, most / max(is_short.sum(), 1), spare / max(len(held), 1))
+        return np.repeat(held, np.maximum(sets * shares, 2).astype(int))
 
     def points(self, x: Array, variables: np.ndarray) -> Array:
         """Four points for each of those sets."""
