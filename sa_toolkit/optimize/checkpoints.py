@@ -23,7 +23,7 @@ from sa_toolkit.model.checks import Array
 from sa_toolkit.model.methods import Method
 from sa_toolkit.model.methods.custom import CustomMethod
 from sa_toolkit.model.value import Value
-from sa_toolkit.optimize import searching
+from sa_toolkit.optimize import searching, trends
 from sa_toolkit.optimize.bracketing import Bracket
 from sa_toolkit.optimize.calibration import Scales
 from sa_toolkit.optimize.contest import Contest
@@ -165,7 +165,7 @@ def _from_version_5(run: Any) -> Any:
     if site := state.get("site") or (state.get("search") and state["search"]["fields"]["site"]):
         walls = site["fields"]["walls"]["fields"]
         dim = walls.pop("clarity")["shape"][0]
-        walls |= {"sums": _encode(np.zeros((dim, 6))), "trend": _encode(np.zeros((dim, 7)))}
+        walls |= {"sums": _encode(np.zeros((dim, 6))), "trend": _encode(trends.empty(dim))}
     return run
 
 

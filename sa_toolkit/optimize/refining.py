@@ -24,7 +24,8 @@ from sa_toolkit.optimize.walls import Walls
 
 _GROWTH = 0.25  # of the measurements that still count, in each round
 _PATIENCE = 4
-_PLACED, _LEAD = 0.85, 6  # of the tolerance; and the bounds' measurements for each other one
+_PLACED = 0.85  # of the tolerance: the free variables' radius that leaves room for the bounds
+_LEAD = 6  # the bounds' measurements for each other one, from then on
 _NEAR = 0.3  # in frames: the centre is taken to be this good already, when a step is mostly noise
 
 

@@ -1,8 +1,8 @@
 """Variables that are held on a bound, and the evidence that they belong there.
 
-A slope that is extrapolated from afar would miss a shallow dip beside the bound. A mere rise would
-miss a valley that leaves it at a slant. So the evidence is the slope of a parabola through the bound,
-a near point and a far one. If that is positive, a convex objective is higher at the near point too.
+A slope that is extrapolated from afar would miss a shallow dip beside the bound, and a mere rise
+would miss a valley that leaves it at a slant. So the evidence is the slope of a parabola through
+the bound, a near point and a far one. If it is positive, a convex objective's minimum is nearer.
 """
 
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from sa_toolkit.model.checks import Array
+from sa_toolkit.optimize import trends
 from sa_toolkit.optimize.ground import Ground
 from sa_toolkit.optimize.sample import Sample
 
@@ -21,7 +22,6 @@ _SIZES = np.linalg.norm([_RISE, _SLOPE], axis=1)
 _STEEP = 8.0  # a rise, over one measurement's noise, beyond which a parabola may not fit
 _LOOKS = 4  # by which the risk of each test is divided
 _STAGE = 4.0  # the most that one depth is of the next, on the way to a tolerance
-_MISFIT = np.array([1 / 8, 1 / 8])  # of a rise: a parabola's error in it, and in a slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +40,7 @@ class Walls:
     cleared
         The least distance at which the objective was shown to be higher, or infinity.
     trend
-        The weighted sums of 1, d and d², then of s and d s, where s is the rise per unit of an
-        earlier depth d. Then the degrees of freedom there, and the noise's size weighted by them.
+        What earlier depths have shown of the slope.
     """
 
     side: np.ndarray
@@ -53,7 +52,7 @@ class Walls:
     @classmethod
     def untested(cls, side: np.ndarray, depth: Array) -> "Walls":
         """With no evidence yet."""
-        sums, trend = np.zeros((len(side), 6)), np.zeros((len(side), 7))
+        sums, trend = np.zeros((len(side), 6)), trends.empty(len(side))
         return cls(side, depth, sums, np.where(side, np.inf, 0.0), trend)
 
     def loose(self, ground: Ground) -> np.ndarray:
@@ -63,13 +62,13 @@ class Walls:
     def radius(self, ground: Ground, free: float) -> float:
         """The whole radius, from that of the free variables.
 
-        A parabola that is higher at some depth has its minimum in the nearer half.
+        A parabola that is higher at some distance has its minimum in the nearer half.
         """
         depth = float(np.linalg.norm(self.cleared * ground.scale))
         return max(depth, float(np.hypot(free, depth / 2)))
 
     def _enough(self, ground: Ground) -> Array:
-        """The depth at which the held variables together just meet the tolerance."""
+        """The distance at which the held variables together just meet the tolerance."""
         return 0.99 * ground.tol / max(1, int(np.count_nonzero(self.side))) ** 0.5 / ground.scale
 
     def _falls_short(self, ground: Ground) -> np.ndarray:
@@ -92,7 +91,7 @@ class Walls:
         return points
 
     def told(self, ground: Ground, x: Array, variables: np.ndarray, new: Sample) -> "Walls":
-        """With the sets' measurements. A variable that is pulled inwards is let go."""
+        """With the sets' measurements."""
         values = new.values[:, :, 0]
         if ground.of_field:
             own = values[np.arange(len(variables)), :2, variables].mean(axis=1)
@@ -107,6 +106,7 @@ class Walls:
         return replace(self, sums=sums)._tested(ground, x, rounding)
 
     def _tested(self, ground: Ground, x: Array, rounding: float) -> "Walls":
+        """Each variable is cleared, tried at another depth or let go, or else waits."""
         (means, errors), degrees = self._estimates(), np.maximum(self.sums[:, 0] - 1, 1)
         errors = errors + 4 * rounding * _SIZES + 1e-300
         rise, slope = (means / errors).T
@@ -119,12 +119,8 @@ class Walls:
         cleared = np.where(is_clear, np.minimum(self.cleared, _NEAR * self.depth), self.cleared)
 
         factor = np.where(is_clear, np.clip((needed / np.maximum(slope, 1)) ** 0.6, 0.01, 0.7), 1.0)
-        factor[
-            ~is_clear
-            & (lead < 0)
-            & (rise * _SIZES[0] > _STEEP * self.sums[:, 1] ** 0.5)
-            & (rise > 0)
-        ] = 0.55
+        is_steep = rise * _SIZES[0] > _STEEP * self.sums[:, 1] ** 0.5
+        factor[is_steep & (lead < 0) & ~is_clear] = 0.55
         factor[np.isinf(cleared) & (self.sums[:, 0] >= 8) & (np.abs(rise) < 3)] = 2
         depth = replace(self, cleared=cleared)._next_depth(ground, x, factor)
         is_over = depth != self.depth
@@ -140,9 +136,8 @@ class Walls:
         if ground.tol:  # each depth costs more than all before it, so take few to get there
             stages = np.ceil(np.log(np.maximum(self.depth / least, 1.01)) / np.log(_STAGE))
             step = (least / self.depth) ** (1 / stages)
-            factor = np.where(
-                (factor < 1) & (self.cleared <= self.depth), np.minimum(factor, step), factor
-            )
+            goes_on = (factor < 1) & (self.cleared <= self.depth)
+            factor = np.where(goes_on, np.minimum(factor, step), factor)
         depth = np.maximum(self.depth * factor, np.minimum(least, self.depth))
         return np.minimum(depth, ground.upper - ground.lower)
 
@@ -153,25 +148,11 @@ class Walls:
         return means, (np.maximum(self.sums[:, 4:] / repeats - means**2, 0) / (count - 1)) ** 0.5
 
     def _trend(self) -> Array:
-        """What the present depth adds to the `trend`. Its slope is the rise at a depth of 0."""
-        (means, errors), (count, repeats) = self._estimates(), self.sums[:, :2].T
+        """What the present depth adds to the `trend`."""
+        (means, errors), (sets, repeats) = self._estimates(), self.sums[:, :2].T
         noise = np.linalg.norm(errors, axis=1) * repeats**0.5 / np.linalg.norm(_SIZES)
-        depths, rises = np.outer(self.depth, [1, 0]), means / (self.depth[:, None] + 1e-30)
-        variances = errors**2 + (_MISFIT * means[:, :1]) ** 2 + 1e-200
-        weights = (count > 1)[:, None] * self.depth[:, None] ** 2 / variances
-        line = np.sum(weights * [depths**0, depths, depths**2, rises, depths * rises], axis=2).T
-        degrees = np.maximum(count - 1, 0)
-        return np.c_[line, degrees, degrees * noise]
+        return trends.at_depth(self.depth, means, errors, sets, noise)
 
     def slopes(self) -> Array:
-        """On each bound, over the noise of one measurement, from the rises at all depths.
-
-        The rise per unit of depth is taken to grow along a line, and to be no less than its error.
-        """
-        ones, depths, squares, rises, products, degrees, noise = (self.trend + self._trend()).T
-        mean = depths / ones
-        spread = np.maximum(squares - depths * mean, 1e-300)
-        growth = np.maximum(products - rises * mean, 0) / spread
-        growth *= 1 - 1 / (1 + growth**2 * spread)  # shrunk by its own error
-        slopes = np.maximum(rises / ones - growth * mean, (1 / ones + mean**2 / spread) ** 0.5)
-        return np.where(ones > 0, slopes * degrees / np.maximum(noise, 1e-15 * slopes), 0.0)
+        """On each bound, over the noise of one measurement."""
+        return trends.slopes(self.trend + self._trend())

@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize, stats
 
 import sa_toolkit as sa
+from sa_toolkit.optimize import walls
 from sa_toolkit.optimize.radius import norm_quantile, smallest_radius
 
 COUPLED = np.array([[2.0, 1.0], [1.0, 2.0]])
@@ -254,6 +255,28 @@ def test_a_shallow_dip_beside_a_bound_is_not_taken_for_the_bound():
     options = {"bounds": [(0, 2), (-2, 2)], "maxfev": 3000}
     _, false = false_claims(sa.minimize, loss, [1, 1], [0.05, 0], 0.045, 20, **options)
     assert false <= stats.binom.ppf(0.99, 20, 0.05)
+
+
+def test_a_dip_that_moves_a_free_variable_is_not_taken_for_the_bound():
+    """Along its own axis the objective is higher at `tol`, yet the minimum is farther off."""
+
+    def loss(x, rng):
+        return np.hypot(x[0] - 0.025, 0.01) + (x[1] - 2 * x[0]) ** 2 + 0.02 * rng.normal()
+
+    options = {"bounds": [(0, 2), (-2, 2)], "maxfev": 3000}
+    _, false = false_claims(sa.minimize, loss, [1, 1], [0.025, 0.05], 0.05, 12, **options)
+    assert false <= stats.binom.ppf(0.99, 12, 0.05)
+
+
+def test_the_slope_on_a_bound_is_no_more_than_the_rise_in_a_search_for_a_counterexample():
+    """The test of theory/confidence-stop.md, on convex functions and as the walls make it."""
+    rng = np.random.default_rng(0)
+    for _ in range(2000):
+        slopes, levels = rng.standard_cauchy((2, 4, 1))
+        values = (
+            np.max(slopes * walls._DEPTHS + levels, axis=0) + rng.lognormal() * walls._DEPTHS**2
+        )
+        assert walls._NEAR * values @ walls._SLOPE <= values[2] - values[0] + 1e-9
 
 
 def test_a_bound_costs_little_more_than_the_test_that_it_needs():
