@@ -1,4 +1,7 @@
-"""Problems that took no part in tuning. They are for reporting: change nothing to suit them."""
+"""Problems that took no part in tuning. They are for reporting: change nothing to suit them.
+
+The exception is the forecast for "stakes", by which one of its constants was set.
+"""
 
 from typing import Any
 

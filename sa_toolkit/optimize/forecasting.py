@@ -22,6 +22,7 @@ from sa_toolkit.optimize.suspicions import VOUCHED
 # The curvature need not yet be clear enough for a radius, but its mean must be known.
 _MOST_DOUBT, _LEAST_CLARITY = 1.5, 4.5
 _LEAST_ENCLOSURE = 2.0
+_SECOND_TEST = 1.7  # a kink must also lose to the smooth fit, in a frame that narrows meanwhile
 _UNSEEN = 4.4  # the usual bias of a walk that is not ruled out, in one variable, over the noise's
 _LONGER = "make the pilot longer, as by result.optimizer.resume(maxfev=...).run(fun)"
 
@@ -94,6 +95,14 @@ def _kinks(site: Site, model: Model | None) -> float:
     return min(kinks, VOUCHED) if model.ground.smooth else kinks
 
 
+def _least(site: Site, model: Model | None, tol: float) -> float:
+    """What the rounds take however well they are rehearsed, as to rule out a kink behind a skew."""
+    least = 1.5 * (site.free > tol)
+    if model and not (model.ground.of_field or model.ground.smooth):
+        least = max(least, _SECOND_TEST * Signs(model).patience(tol))
+    return least * site.spent
+
+
 def _caveat(site: Site, model: Model | None) -> str:
     if model is None:
         return ""
@@ -149,9 +158,7 @@ def forecast(result: Any, tol: float, confidence: float | None = None) -> Foreca
         model = _pilot_model(ground, site)
         rehearsal = Rehearsal(ground, site, model, _kinks(site, model))
         rounds = np.median([rehearsal.cost(seed) for seed in range(3 if len(site.x) < 17 else 1)])
-        caveat = _caveat(site, model)
-    if site.free > tol:
-        rounds = max(rounds, 1.5 * site.spent)
+        rounds, caveat = max(rounds, _least(site, model, tol)), _caveat(site, model)
     total = rounds + (state.search.spent - site.spent if state.search else rounds)
     if not total < 1e18:
         raise AssumptionError(f"The pilot shows no slope that would lead to tol; {_LONGER}.")

@@ -126,18 +126,22 @@ class Signs:
         return 0.3 * model.fit.bending() ** 2 * (1 - _ramp(gaps, 0.2, 0.5))
 
     @cached_property
+    def _twist_errors_along(self) -> Array:
+        # Just after the frame has widened, all points are innermost, and the twist sees nothing.
+        model, steps = self.model, self.steps
+        noises = (self.twist_errors, 1.6 * model.errors @ model.reader.T)
+        errors = np.max([np.linalg.norm(steps @ rows.T, axis=1) for rows in noises], axis=0)
+        return errors / (steps**2).sum(axis=1) + 1e-12
+
+    @cached_property
     def _behind_skews(self) -> Array:
         """Along each step, the bias of a kink that would explain the skew and is not ruled out."""
         model, steps = self.model, self.steps
-        squares = (steps**2).sum(axis=1)
-        twists = -np.sign(self.skews) * (steps @ self.twist) / squares
-        # Just after the frame has widened, all points are innermost, and the twist sees nothing.
-        noises = (self.twist_errors, 1.6 * model.errors @ model.reader.T)
-        errors = np.max([np.linalg.norm(steps @ rows.T, axis=1) for rows in noises], axis=0)
+        twists = -np.sign(self.skews) * (steps @ self.twist) / (steps**2).sum(axis=1)
         # A peak far below a barrier's is a flat floor, and no evidence of smoothness.
         peaks = np.maximum(self.peaks, -(self.skews**2) / 2)
         evidence = _PEAK * (_PEAK / 2 - peaks) / self.peak_errors**2
-        evidence += _TWIST * (_TWIST / 2 - twists) / (errors / squares + 1e-12) ** 2
+        evidence += _TWIST * (_TWIST / 2 - twists) / self._twist_errors_along**2
         sizes = np.maximum(np.abs(self.skews), self.peaks).clip(0.6 * model.fit.bending() ** 2)
         sizes += self.skew_errors
         kinks = np.minimum(2 * sizes, _FARTHEST) * _ramp(sizes, 0.1, 0.2)
@@ -150,3 +154,9 @@ class Signs:
     def feared(self, metric: Array) -> float:
         """The bias of a kink that would explain the skew, until it is ruled out."""
         return float(np.max(self._behind_skews * np.linalg.norm(self.steps @ metric.T, axis=1)))
+
+    def patience(self, tol: float) -> float:
+        """How many times the measurements would rule out the kinks that could exceed `tol`."""
+        biases = self._behind_skews * np.linalg.norm(self.steps @ self.model.metric.T, axis=1)
+        expected = (_PEAK / self.peak_errors) ** 2 + (_TWIST / self._twist_errors_along) ** 2
+        return float(2 * _ENOUGH / expected.min(where=biases > tol, initial=np.inf))

@@ -93,7 +93,7 @@ def minimize(
     smooth
         What you know of kinks in the mean of what is measured, which the noise could hide. True if
         there is none near the answer: a tolerance may then cost less. False if there are, as in a
-        sum of absolute errors: a false claim is then far rarer, at many times the cost.
+        sum of absolute errors: a false claim is then rarer, at many times the cost.
 
     Returns
     -------
