@@ -80,6 +80,19 @@ def test_a_forecast_is_within_a_factor_of_two(fun, sd, x0, tol, bounds):
     assert 0.5 < np.median(foreseen) / np.median(taken) < 2
 
 
+def test_a_forecast_for_a_loose_tolerance_allows_for_ruling_out_a_kink_behind_a_skew():
+    def run(seed, **options):
+        noise = np.random.default_rng(seed)
+        options |= {"bounds": [(-1, 1.5)] * 3, "rng": seed}
+        return sa.minimize(
+            lambda x: np.sum(x**2 + x**3 / 4) + noise.normal() / 2, np.ones(3), **options
+        )
+
+    taken = [run(seed, tol=0.3, maxfev=3000).nfev for seed in range(7)]
+    foreseen = [sa.forecast(run(seed, maxfev=600), 0.3).measurements for seed in range(10, 13)]
+    assert 2 / 3 < np.median(foreseen) / np.median(taken) < 3 / 2
+
+
 @pytest.mark.parametrize("bounds, pilots", [(None, 1), ([(1, 3), (-3, 3)], 5)])
 def test_a_forecast_allows_for_common_random_numbers(bounds, pilots):
     def fun(x, seed):
