@@ -209,8 +209,8 @@ class Model:
         """The side on which the gradient clearly presses each free variable of `x` to its bound."""
         lower, upper = self.ground.lower[self.loose], self.ground.upper[self.loose]
         side, move = (x >= upper).astype(int) - (x <= lower), x - self.centre
-        if not side.any():
-            return side
+        if not (side.any() and self.ground.may_rest_on_bounds):
+            return 0 * side
         # The force is taken with the other variables at their best, for they could relieve it.
         hessian, others = self.outward @ self.safe @ self.unframe, side == 0
         relief = np.eye(self.dim)

@@ -104,7 +104,7 @@ class Round:
         self.dim = int(self.loose.sum())
         growth = _GROWTH / (2 if site.assessment.radius < 1.2 * ground.tol else 1)
         wanted, lead = max(growth * (site.counted if self.dim else site.spent), site.spent / 60), 1
-        if self.dim and site.free < _PLACED * ground.tol:  # so only the bounds need more
+        if self.dim and site.walls.side.any() and site.free < _PLACED * ground.tol:
             wanted, lead = growth * site.spent / (1 + _LEAD), _LEAD
         wanted = max(wanted, 20 * self.dim * ground.shares_noise)  # a set then shows one curvature
         self.sets, self.laps = design.size(wanted, self.dim, not (site.passed or ground.of_field))
@@ -202,7 +202,7 @@ class Round:
         site = _assessed(site, model, signs, obstacle, self.assumed)
         factor = 0.5 if is_failing else framing.resizing(model, signs, length)
         side = model.pressed(aim if length <= 1 else x[loose], site.passed > 0)
-        return _reframed(site, model, factor, length), side * ground.may_rest_on_bounds
+        return _reframed(site, model, factor, length), side
 
     def _rewalled(self, site: Site, side: np.ndarray, depth: Array) -> Site:
         """The site with other variables held. Only the sample on their bounds still counts."""
