@@ -176,7 +176,8 @@ def _has_other_rounds(snapshot: Snapshot, version: int) -> bool:
     """Whether that version chose a round's points otherwise."""
     state = snapshot.state
     site = state.search.site if state.search else state.site
-    return version < 3 or bool(version < 6 and site and site.walls.side.any())
+    meets_bounds = site and (site.walls.side.any() or snapshot.setup.common_random_numbers)
+    return version < 3 or bool(version < 6 and meets_bounds)
 
 
 def _without_round(snapshot: Snapshot) -> Snapshot:

@@ -56,6 +56,10 @@ def sets(
     offsets = np.zeros((count, SET, len(x)))
     offsets[..., loose] = rays * [[1], [-1], [1], [-1]] @ frame.T
     offsets = ground.clip(x + offsets) - x
+    if ground.shares_noise:  # it cancels only in a symmetric pair, so bend both rays if room allows
+        room = np.minimum(x - ground.lower, ground.upper - x)
+        room = np.where(2 * room > np.abs(offsets).max(axis=(0, 1)), room, np.inf)
+        offsets = offsets.clip(-room, room)
     lengths = np.linalg.norm(offsets[..., loose] @ np.linalg.inv(frame).T, axis=2)
     bases = index // dim + 2 * number
     radii = np.c_[_OUTER[bases % 4], _INNER[index % 4]]

@@ -63,7 +63,7 @@ def test_a_roots_checkpoint_keeps_its_target(tmp_path):
     [
         (lambda x: x @ x, 1.0, np.ones(3), 0.02, None),
         (lambda x: np.sum(np.exp(x) - x), 0.05, np.ones(2), 0.013, None),
-        (lambda x: x @ x, 0.3, [2, 2], 0.015, [(1, 3), (-3, 3)]),
+        (lambda x: x @ x, 0.3, [2, 2], 0.012, [(1, 3), (-3, 3)]),
     ],
     ids=["quadratic", "skewed", "on a bound"],
 )
