@@ -11,7 +11,14 @@ from typing import Any
 import numba
 import numpy as np
 from numba.experimental import structref
-from numba.extending import lower_setattr, overload_attribute, overload_method
+from numba.extending import (
+    intrinsic,
+    lower_setattr,
+    models,
+    overload_attribute,
+    overload_method,
+    register_model,
+)
 
 from sa_toolkit.engine.njit.functions import CompiledCall, call_opening, jitted
 from sa_toolkit.engine.njit.loading import compiled_text
@@ -33,8 +40,9 @@ _FIELDS = (
 
 _RUN = """
 def start(rng, memory, table, pool):
-    run = new(RUN)
-    run.rng, run.memory_, run.table_, run.pool_, run.dim = rng, memory, table, pool, {dim}
+    run = new(OWNER)
+    run.rng = uncounted(rng)
+    run.memory_, run.table_, run.pool_, run.dim = memory, table, pool, {dim}
     return run
 
 def new_array(run, size):
@@ -97,7 +105,7 @@ def _update_text(opaque: Opaque, requests: Requests) -> tuple[str, dict[str, tup
     (opening, places), method = call_opening(opaque), opaque.compilable.method
     dim, length = opaque.shapes[0][0], requests.add_beginning()
     fields, accessors, left = dict[str, tuple[str, Any]](), "", ""
-    lines = ["run = helper", "run.used_ = 0"]
+    lines = ["run = borrowed(helper, RUN)", "run.used_ = 0"]
     lines.append(f"run.k = int(floats_at(address + {places[len(requests.names)]})[0])")
     for i, own in enumerate(requests.names):
         if i and not own.startswith("run."):
@@ -147,13 +155,54 @@ def _lower_assignment(kind: type, name: str, setter: Any) -> None:
         context.compile_internal(builder, setter.py_func, numba.none(*signature.args), args)
 
 
+@structref.register
+class _Owner(numba.types.StructRef):
+    """The type of the one counted reference to a run, which Python holds."""
+
+
+structref.define_boxing(_Owner, structref.StructRefProxy)
+
+
+class _BorrowedModel(models.StructRefModel):
+    """References of this model are not counted. Each count would be an atomic instruction."""
+
+    def traverse(self, builder: Any) -> list[Any]:
+        return []
+
+
+@intrinsic
+def _borrowed(_: Any, owner: Any, kind: Any) -> Any:
+    """The same run, with another type. It is valid for as long as its owner is."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        run = context.make_helper(builder, signature.return_type)
+        run.meminfo = context.make_helper(builder, owner, args[0]).meminfo
+        return run._getvalue()
+
+    return kind.instance_type(owner, kind), emit
+
+
+@intrinsic
+def _uncounted(_: Any, rng: Any) -> Any:
+    """The same generator, without a reference count. Python must keep it alive."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        same = context.make_helper(builder, rng, args[0])
+        same.meminfo = same.meminfo.type(None)
+        return same._getvalue()
+
+    return rng(rng), emit
+
+
 @lru_cache(maxsize=64)
 def _compiled(text: str, named: Any, fields: Any, signs: str) -> dict[str, Any]:
     """The text's names, among which is a new type for the run."""
     kind = structref.register(type("CompiledRun", (numba.types.StructRef,), {}))
-    structref.define_boxing(kind, structref.StructRefProxy)
-    own = ("RUN", kind([*_FIELDS, *(field for _, field in fields)])), ("new", structref.new)
-    space = compiled_text(text, ("start", "call"), (*named, *own))
+    register_model(kind)(_BorrowedModel)
+    members = [*_FIELDS, *(field for _, field in fields)]
+    own = {"RUN": kind(members), "OWNER": _Owner(members), "new": structref.new}
+    own |= {"borrowed": _borrowed, "uncounted": _uncounted}
+    space = compiled_text(text, ("start", "call"), (*named, *own.items()))
     for name, function in (*zip(_METHODS, _METHODS, strict=True), ("signs", signs)):
         if function in space:
             _overload(kind, name, overload_method, space[function])
