@@ -132,8 +132,8 @@ def source(problem: Problem, method: Method, *, averaging: Averaging | None = No
     """The `@njit` loop with which `engine="numba"` simulates a method on a problem, as Python.
 
     It is a module that can be run. Its statements are the engine's own, with the numbers written
-    out, where the engine reads them from an array. If your code branches it is for reading only: it
-    shows that code, and then the code round it.
+    out, where the engine reads them from an array, and with `a * b + c` for a fused multiply-add.
+    If your code branches it is for reading only: it shows that code, and then the code round it.
 
     Parameters
     ----------

@@ -16,7 +16,7 @@ from sa_toolkit.engine.code.generator import (
     WORDS,
     seed_words,
 )
-from sa_toolkit.engine.njit.primitives import add_product, where
+from sa_toolkit.engine.njit.primitives import add_product
 
 _Word = np.uint64
 _ONE, _ROOT_HALF, _SIGN = np.array([1.0, math.sqrt(0.5), -0.0]).view(_Word)
@@ -78,10 +78,12 @@ def _log(x: float) -> Any:
 @inlined
 def _on_circle(bits: Any) -> Any:
     angle = (_open_unit(bits) - 0.5) * (math.pi / 2)
-    square, is_swapped = angle * angle, bits & _Word(2) != 0
-    sine = add_product(angle, angle * square, _polynomial(square, SINE))
-    cosine = _with_sign(_polynomial(square, COSINE), bits)
-    return where(is_swapped, sine, cosine), where(is_swapped, cosine, sine)
+    square = angle * angle
+    sine = _as_bits(add_product(angle, angle * square, _polynomial(square, SINE)))
+    cosine = _as_bits(_with_sign(_polynomial(square, COSINE), bits))
+    # A mask swaps them. A choice would compile to a branch, which is mispredicted half the time.
+    swap = (sine ^ cosine) * (bits >> _Word(1) & _Word(1))
+    return _as_float(cosine ^ swap), _as_float(sine ^ swap)
 
 
 @subroutine

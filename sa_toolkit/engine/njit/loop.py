@@ -17,7 +17,7 @@ from sa_toolkit.engine.code.kernel import STOP, UPDATES_DONE, Arguments, Kernel,
 from sa_toolkit.engine.code.plan import domain_of, picks_rows
 from sa_toolkit.engine.njit.cutting import cut
 from sa_toolkit.engine.njit.loading import compiled_text
-from sa_toolkit.engine.njit.printer import Memory, Printer
+from sa_toolkit.engine.njit.printer import FUSED, Memory, Printer
 from sa_toolkit.engine.recording import LANES
 from sa_toolkit.tracing.graph import Graph, Node
 
@@ -63,6 +63,8 @@ class AddressedMemory(Memory):
     The function has the addresses `data`, of `data_of`; `scratch`, of as many spare floats as this
     says; and `calls`, with `helpers`, of each call's `BoundCall`.
     """
+
+    formulas = FUSED
 
     def __init__(self, graph: Graph, prefix: str = ""):
         super().__init__()

@@ -16,6 +16,7 @@ from numba.extending import intrinsic
 from sa_toolkit.compiling import inlined
 
 _FLOATS_PER_CACHE_LINE = 8
+_OF_THREE_FLOATS = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 3)
 
 
 def _pointer_to(kind: Any) -> Any:
@@ -61,10 +62,15 @@ add_product = _instruction(
     types.float64(types.float64, types.float64, types.float64),
     lambda b, total, x, y: b.fadd(total, b.fmul(x, y, flags=["contract"]), flags=_ANY_ORDER),
 )
-"""`a + b * c`, as a term of a sum that may be taken in any order, and so in vectors.
+"""`a + b * c`, as a term of a sum that may be taken in any order, and so in vectors."""
 
-All other arithmetic is rounded as it is written.
-"""
+multiply_add = _instruction(
+    types.float64(types.float64, types.float64, types.float64),
+    lambda b, *terms: b.call(
+        b.module.declare_intrinsic("llvm.fmuladd", [terms[0].type], _OF_THREE_FLOATS), terms
+    ),
+)
+"""`a * b + c`, rounded once if the processor can. Operators are rounded as they are written."""
 
 
 def _vector_at(context: Any, builder: Any, kind: Any, array: Any, index: Any, size: int) -> Any:

@@ -43,6 +43,12 @@ _FORMULAS = {op: f"({{}} {sign} {{}})" for op, sign in _OPERATORS.items()} | {
     "guard": "where({} >= 0.0, 1.0, np.nan)",
     "count": "count({}, {}, {}, {}, {})",
 }
+FUSED = _FORMULAS | {
+    "multiply_add": "multiply_add({}, {}, {})",
+    "multiply_subtract": "multiply_add({}, {}, -{})",
+    "subtract_product": "multiply_add(-{}, {}, {})",
+}
+"""Formulas that round a product and a sum once, as the lane engine does."""
 _FOLDS = {
     "sum": ("0.0", "add_product({}, {}, 1.0)"),
     "dot": ("0.0", "add_product({}, {}, {})"),
@@ -91,7 +97,9 @@ def _broadcast(shape: Shape, index: Index) -> Index:
 
 
 class Memory:
-    """Says where a printed function's arrays lie, and gives out its names."""
+    """Says where a printed function's arrays lie, and gives out its names and its `formulas`."""
+
+    formulas = _FORMULAS
 
     def __init__(self) -> None:
         self.definitions: dict[str, str] = {}
@@ -245,7 +253,8 @@ class Printer:
         values = self._operands(args, index, _CONDITIONS.get(op, 0))
         if op in FROM_SCIPY:
             return f"scipy_{op}_{len(values)}({', '.join(values)}, 0)"
-        return (_FORMULAS.get(op) or f"np.{op}({', '.join(['{}'] * len(args))})").format(*values)
+        formula = self.memory.formulas.get(op)
+        return formula.format(*values) if formula else f"np.{op}({', '.join(values)})"
 
     def _operands(self, args: Sequence[Node], index: Index, tests: int = 0) -> list[str]:
         own = [(arg, _broadcast(arg.shape, index)) for arg in args]
