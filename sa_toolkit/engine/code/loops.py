@@ -18,6 +18,7 @@ from sa_toolkit.engine.code.writer import (
     StackSlot,
     fma,
     indices_below,
+    pairs_at,
     where,
     with_lane,
 )
@@ -214,6 +215,11 @@ class Loops:
         found, memory = place, code.skip(self.memory(source), fixed, wide)
         if not place.wide:
             return where(valid, code.load(memory, wholes[0], wide), math.nan)
+        if isinstance(fixed, int) and not wide and np.isin(fixed ^ 1, node.detail):
+            if (pair := (source, *key, fixed // 2)) not in self._known:
+                first = code.skip(self.memory(source), fixed & ~1)
+                self._known[pair] = pairs_at([code.skip(first, whole) for whole in wholes])
+            return where(valid, self._known[pair][fixed % 2], math.nan)
         for lane, whole in enumerate(wholes):
             row = code.skip(memory, whole, wide)
             found = with_lane(found, lane, code.load(row, lane if wide else 0))

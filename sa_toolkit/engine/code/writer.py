@@ -259,6 +259,19 @@ def with_lane(vector: Any, lane: Any, value: Any) -> Any:
     return vector.code.emit(vector.kind, True, f"insertelement {vector}, {value}, {place}")
 
 
+def pairs_at(addresses: Sequence[Any]) -> list[Any]:
+    """The float at each lane's address, and the one after it. It takes half as many loads."""
+    code = addresses[0].code
+    lanes, halves, kind = code.lanes, [code.value(0.0, FLOAT, True)] * 2, f"<2 x {FLOAT}>"
+    for lane, address in enumerate(addresses):  # even lanes' pairs in one vector, odd in another
+        half, pair = halves[lane % 2], code.emit(kind, False, f"load {kind}, {address}, align 8")
+        args = half, pair, code.value(lane // 2 * 2, WORD)
+        halves[lane % 2] = code.call(f"llvm.vector.insert.v{lanes}f64.v2f64", args, half, True)
+    shuffle = f"shufflevector {halves[0]}, {halves[1]}, <{lanes} x i32>"
+    orders = ([f"i32 {j % 2 * lanes + j // 2 * 2 + i}" for j in range(lanes)] for i in (0, 1))
+    return [code.emit(FLOAT, True, f"{shuffle} <{', '.join(order)}>") for order in orders]
+
+
 def indices_below(value: Any, limit: int) -> list[Any]:
     """Each lane's number as a scalar integer from 0 to `limit - 1`, whatever it was."""
     code, wide = value.code, value.wide
