@@ -273,9 +273,10 @@ class _Check:
                 raise one.error
 
     def _state(self, visit: Visit) -> list[Any]:
-        parts = self._entry.case.state.values()
-        pieces = np.split(visit.state[generator.ROWS :].copy(), np.cumsum([p.size for p in parts]))
-        return [piece.reshape(part.shape)[()] for piece, part in zip(pieces, parts, strict=False)]
+        values, end, found = visit.state.copy(), generator.ROWS, []
+        for part in self._entry.case.state.values():
+            found.append(values[end : (end := end + part.size)].reshape(part.shape)[()])
+        return found
 
     def _given(self, k: int) -> list[Any]:
         """The inputs of update k that follow the state."""

@@ -75,7 +75,9 @@ class Code:
         with np.errstate(all="ignore"):
             returned = self(rng, *(np.array(given)[()] for given in inputs))
         try:
-            array = np.asarray(returned)
+            array = np.array(returned)
+            if array.dtype == np.float64:
+                return array
             if returned is None or array.dtype.kind in "SU" or np.imag(array).any():
                 raise TypeError
             return array if array.dtype.kind in "iub" else np.real(array).astype(np.float64)

@@ -199,5 +199,5 @@ def _tolerances(values: np.ndarray, examples: int) -> np.ndarray:
 def _apart(traced: np.ndarray, actual: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     """Where they differ by more than the tolerance. Values that are not finite count as alike."""
     with np.errstate(all="ignore"):
-        gap = np.nan_to_num(abs(traced - actual), nan=np.inf, posinf=np.inf)
+        gap = np.fmin(abs(traced - actual), np.inf)  # which is infinite in place of NaN
     return (gap > tolerance) & (np.isfinite(traced) | np.isfinite(actual))
