@@ -3,8 +3,9 @@
 import sympy as sp
 
 from sa_toolkit.theory.gain_conditions import EXPONENT_ROUNDING
+from sa_toolkit.theory.limit_covariance import limit_covariance, scaled_drift
 from sa_toolkit.theory.limits.sources import DIPPON_RENZ, FABIAN, POLYAK_JUDITSKY, SPALL
-from sa_toolkit.theory.matrix_functions import LeastEigenvalue, LeastRealPart, Lyapunov
+from sa_toolkit.theory.matrix_functions import LeastEigenvalue, LeastRealPart
 from sa_toolkit.theory.theorem import Assumption, Result, Theorem, Variable
 
 p = sp.Symbol("p", positive=True, integer=True)
@@ -65,7 +66,7 @@ _BALANCED = sp.Piecewise((1, sp.Eq(excess, 0)), (0, True))
 _SHIFT = Result(
     "shift", shift, sp.Piecewise((rate, sp.Eq(alpha, 1)), (0, True)), "what the scaling undoes"
 )
-_PULL = Result("pull", Gamma, a * J - shift * sp.Identity(p), "the pull on the scaled error")
+_PULL = Result("pull", Gamma, scaled_drift(a, J, shift), "the pull on the scaled error")
 _LEAST = Result("least_scale", least, shift / mu, "the scale that must be exceeded")
 
 
@@ -88,7 +89,7 @@ ROBBINS_MONRO = Theorem(
         *_MATRICES,
         Result("rate", rate, alpha / 2, "the rate"),
         *(_SHIFT, _LEAST, _PULL),
-        Result("covariance", V, Lyapunov(Gamma, a**2 * C), "the limit's covariance"),
+        Result("covariance", V, limit_covariance(Gamma, a, C), "the limit's covariance"),
     ),
     (*_SOUND, _SUMS, _pulled("½")),
 )
@@ -105,7 +106,7 @@ PROBING = Theorem(
         _excess(6 * gamma - alpha),
         *(_SHIFT, _LEAST, _PULL),
         Result("mean", m, -a * c**2 * _BALANCED * Gamma.I * T, "the limit's mean"),
-        Result("covariance", V, Lyapunov(Gamma, a**2 / c**2 * C), "the limit's covariance"),
+        Result("covariance", V, limit_covariance(Gamma, a, C / c**2), "the limit's covariance"),
     ),
     (
         *_SOUND,

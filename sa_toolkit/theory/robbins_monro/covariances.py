@@ -10,12 +10,12 @@ from sa_toolkit.model.gains import Gain, PowerGain
 from sa_toolkit.model.methods import Method
 from sa_toolkit.model.problem import Problem
 from sa_toolkit.theory.citations import HUTCHISON_SPALL
+from sa_toolkit.theory.limit_covariance import limit_covariance, scaled_drift
 from sa_toolkit.theory.linear.reading import plain_rule, title_of
 from sa_toolkit.theory.matrix_functions import (
     ChiSquare,
     LargestEigenvalue,
     LeastRealPart,
-    Lyapunov,
     Rows,
     StableStep,
     Stein,
@@ -57,9 +57,10 @@ def _asymptotic(
     name: str,
     step: str,
     inputs: tuple[Variable, ...],
-    solution: sp.Basic,
+    shift: sp.Expr,
     *assumptions: Assumption,
 ) -> Theorem:
+    solution = limit_covariance(scaled_drift(a, J, shift), a, C)
     return Theorem(
         name,
         f"The asymptotic covariance of Robbins–Monro with the step {step}",
@@ -78,13 +79,13 @@ ASYMPTOTIC = _asymptotic(
     "asymptotic-covariance",
     "a/k^β, β < 1",
     (Variable("exponent", beta, "the step's exponent", above=0, below=1),),
-    Lyapunov(J, a * C),
+    sp.S.Zero,
 )
 HARMONIC = _asymptotic(
     "asymptotic-covariance-harmonic",
     "a/k",
     (),
-    Lyapunov(a * J - IDENTITY / 2, a**2 * C),
+    sp.S.Half,
     Assumption(
         sp.Gt(a * mu, sp.S.Half),
         "no asymptotic covariance exists, as the error falls more slowly than 1/√k; use a larger "
