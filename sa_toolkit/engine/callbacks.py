@@ -13,7 +13,7 @@ import numpy as np
 from sa_toolkit.engine.code.kernel import FAILED, STOP
 from sa_toolkit.errors import InputError, shown
 from sa_toolkit.tracing.capture import Code, raised
-from sa_toolkit.tracing.comparison import Comparison, Example, numbers_shown
+from sa_toolkit.tracing.comparison import Example, TraceComparison, numbers_shown
 from sa_toolkit.tracing.graph import Fault, Opaque
 from sa_toolkit.tracing.hidden_draws import draws_when_compiled, is_jitted
 from sa_toolkit.tracing.standins import RANDOM
@@ -57,7 +57,7 @@ class Callback:
         is_function = isinstance(self.opaque.compilable, Code)
         return (functions.compiled_function if is_function else rules.compiled_rule)(self.opaque)
 
-    def compare(self, examples: Sequence[Example]) -> Iterator[Comparison]:
+    def compare(self, examples: Sequence[Example]) -> Iterator[TraceComparison]:
         """Compare the compiled function with plain Python, in the scale of its first examples."""
         call, usual = BoundCall(self, np.zeros(FAILED + 1, np.int64), []), []
         for turn, example in enumerate([*self.opaque.examples, *examples]):
@@ -68,12 +68,12 @@ class Callback:
             try:
                 actual = self.in_python(call.argument)
             except InputError as error:
-                yield Comparison(example, found, None, error, False)
+                yield TraceComparison(example, found, None, error, False)
                 continue
             size = np.nan_to_num(np.fmin.reduce(usual or [0]))
             size += np.abs(actual[np.isfinite(actual)]).max(initial=0)
             agrees = np.allclose(found, actual, 0, _NUMBA_TOLERANCE * size, equal_nan=True)
-            yield Comparison(example, found, actual, None, not agrees)
+            yield TraceComparison(example, found, actual, None, not agrees)
 
     @cached_property
     def _pieces(self) -> list[tuple[int, int, tuple[int, ...]]]:

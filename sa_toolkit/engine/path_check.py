@@ -31,7 +31,7 @@ from sa_toolkit.model.objectives import Objective
 from sa_toolkit.tracing.capture import Routine, call, raised
 from sa_toolkit.tracing.comparison import (
     DIVERGED,
-    Comparison,
+    TraceComparison,
     means_undefined,
     numbers_shown,
     root_cause,
@@ -51,7 +51,7 @@ _LEAST_MOVE = 1e-6  # of the iterate's size; rounding locates a minimum to about
 
 
 @dataclass
-class Findings:
+class CheckFindings:
     """The objectives' forms and the rules' faults, by `rule_id`, with which to simulate (again)."""
 
     forms: dict[Objective, Forms] = field(default_factory=dict)
@@ -103,7 +103,7 @@ def cases_to_visit(entries: Sequence[Entry]) -> list[int]:
     return _chosen(entries, range(len(entries)))
 
 
-def agrees(entries: Sequence[Entry], packing: Packing, job: Job, findings: Findings) -> bool:
+def agrees(entries: Sequence[Entry], packing: Packing, job: Job, findings: CheckFindings) -> bool:
     """Whether the compiled code was right where the runs went. If not, `findings` has changed.
 
     It raises if a user's code does, other than to say that some arithmetic is undefined.
@@ -188,7 +188,7 @@ class _LoggingRecipe(Recipe):
 class _Check:
     """The comparisons for one entry. They raise `_Mismatch` at the first value that is wrong."""
 
-    def __init__(self, entry: Entry, job: Job, findings: Findings):
+    def __init__(self, entry: Entry, job: Job, findings: CheckFindings):
         self._entry, self._job, self._findings = entry, job, findings
 
     @property
@@ -309,7 +309,7 @@ class _Check:
             if not means_undefined(error):
                 raise InputError(f"In update {visit.k:,}, from {numbers_shown(x)}: {error}")
 
-    def _judge(self, name: str, found: Comparison, lost: Visit | None) -> None:
+    def _judge(self, name: str, found: TraceComparison, lost: Visit | None) -> None:
         """Raise what the function raised, unless NaN stands for it; and note where it is NaN."""
         error, point = found.error, found.example
         if error is not None:

@@ -15,7 +15,7 @@ from sa_toolkit.model.methods import Method
 from sa_toolkit.model.methods.rehearsal import Rehearsal
 from sa_toolkit.model.value import name_of
 from sa_toolkit.tracing.capture import FAITHFUL, Code, capture, trace_of, users_line
-from sa_toolkit.tracing.comparison import Comparison, numbers_shown
+from sa_toolkit.tracing.comparison import TraceComparison, numbers_shown
 from sa_toolkit.tracing.graph import Fault
 from sa_toolkit.tracing.standins import RANDOM
 from sa_toolkit.tracing.tracer import as_python
@@ -106,7 +106,7 @@ class RuleLog:
         self._updates.append(given)
         return result
 
-    def compare(self) -> list[Comparison]:
+    def compare(self) -> list[TraceComparison]:
         """Compare all that the rule asks for and all that it assigns, on the logged answers."""
         shapes = [[part.shape for part in given] for given in self._updates]
         if not shapes:
@@ -115,13 +115,15 @@ class RuleLog:
         if odd := [
             given for given, own in zip(self._updates, shapes, strict=True) if own != shapes[0]
         ]:
-            return [Comparison(odd[0], np.zeros(0), None, None, True)]  # a trace has no branches
+            return [
+                TraceComparison(odd[0], np.zeros(0), None, None, True)
+            ]  # a trace has no branches
         try:
             return list(trace_of(code, self._updates).compare(self._updates))
         except InputError:  # it asked for more than it did in Python
-            return [Comparison(self._updates[0], np.zeros(0), None, None, True)]
+            return [TraceComparison(self._updates[0], np.zeros(0), None, None, True)]
 
-    def fault(self, found: Comparison) -> Fault:
+    def fault(self, found: TraceComparison) -> Fault:
         """The fault of the rule, given a comparison that differs."""
         x, k, *_ = found.example
         where = f"in update {int(k):,}, from {numbers_shown(x)}"

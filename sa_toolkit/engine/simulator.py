@@ -233,7 +233,7 @@ def run_cases(
     seed = checks.seed(saved_seed(save_to) if rng is None else rng)
     job = Job(seed, marks, averaging, watchers, reseeding)
 
-    findings, warned = path_check.Findings(), set[str | None]([None])
+    findings, warned = path_check.CheckFindings(), set[str | None]([None])
     saved = None
     while True:  # each repetition runs one more piece of the user's code as plain Python
         with heeding_interrupts():
@@ -273,7 +273,7 @@ def run_cases(
 def _entries(
     given: list[arguments.Given],
     job: Job,
-    findings: path_check.Findings,
+    findings: path_check.CheckFindings,
     engine: str | None,
     followed: dict[Any, Running],
 ) -> list[Entry]:

@@ -13,7 +13,7 @@ from sa_toolkit.model.checks import Array
 from sa_toolkit.optimize.core.scaled_problem import ScaledProblem
 from sa_toolkit.optimize.core.streams import Substream
 from sa_toolkit.optimize.local.active_set import ActiveSet
-from sa_toolkit.optimize.local.confidence_radius import Assessment, norm_quantile
+from sa_toolkit.optimize.local.confidence_radius import AssessedPoint, norm_quantile
 from sa_toolkit.optimize.local.newton import LocalState, Round
 from sa_toolkit.optimize.surface.hessian import HessianEstimate
 from sa_toolkit.optimize.surface.local_model import LocalModel
@@ -145,7 +145,7 @@ class PilotSimulation:
             pilot.region / _START_DIVISOR,
             known,
             active_set,
-            Assessment(x),
+            AssessedPoint(x),
             pilot.sample[:0],
             0 * x,
         )

@@ -15,7 +15,7 @@ from sa_toolkit.model import checks, limits
 from sa_toolkit.model.checks import Array
 from sa_toolkit.model.gains import Gain, TabulatedGain, as_gain
 from sa_toolkit.stopping.logs import Log, read_log
-from sa_toolkit.stopping.root_fit import Fit, fitted, forecast
+from sa_toolkit.stopping.root_fit import RootFit, fitted, forecast
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +46,7 @@ class Assessment(Tabular):
     is_settled: bool | None
     message: str
     _log: Log
-    _fit: Fit | str
+    _fit: RootFit | str
 
     def updates_needed(
         self, end_within: float, confidence: float = 0.95, *, width: Any = None
@@ -107,7 +107,7 @@ class Assessment(Tabular):
         return f"{self.message}\n{table}"
 
 
-def _settling(fit: Fit | str, log: Log) -> tuple[bool | None, str]:
+def _settling(fit: RootFit | str, log: Log) -> tuple[bool | None, str]:
     if isinstance(fit, str):
         return None, f"Cannot tell whether the run has settled, or where the root is: {fit}."
     if abs(np.linalg.eigvals(np.eye(len(fit.root)) - fit.last_steps[1] * fit.jacobian)).max() >= 1:
@@ -176,7 +176,7 @@ def assess(
     log = log._replace(x=log.x[:, moving])
     fit = fitted(*log[:3], confidence) if moving.any() else "the iterate never moves"
     found = np.tile([[np.nan], [-np.inf], [np.inf]], len(names))
-    if isinstance(fit, Fit):
+    if isinstance(fit, RootFit):
         found[:, moving] = fit[:3]
     with np.errstate(all="ignore"):
         return Assessment(names, found[0], found[1], found[2], *_settling(fit, log), log, fit)

@@ -30,7 +30,7 @@ _GROWTH = 1.02
 """A forecast holds the step while the number of further updates grows by this factor."""
 
 
-class Fit(NamedTuple):
+class RootFit(NamedTuple):
     """The mean field `jacobian (x - root)`, and the noise of one update at the end of the log."""
 
     root: Array
@@ -64,7 +64,7 @@ def _rows_to_retry(residuals: Array, power: Array) -> slice | None:
     return slice(count // _EARLY, None) if strays.max() > stats.kstwobign.isf(level) else None
 
 
-def fitted(k: Array, x: Array, step: Step, confidence: float) -> Fit | str:
+def fitted(k: Array, x: Array, step: Step, confidence: float) -> RootFit | str:
     """Return the fit to the iterates x after k updates, or why they do not show the root.
 
     The first rows are left out if that narrows the intervals, as it does when they hide the slope.
@@ -74,11 +74,11 @@ def fitted(k: Array, x: Array, step: Step, confidence: float) -> Fit | str:
             tried = [_fit(k[i:], x[i:], step, confidence) for i in (0, len(k) // _EARLY)]
     except (FloatingPointError, np.linalg.LinAlgError):
         return "its numbers are too far apart in size"
-    fits = (fit for fit in tried if isinstance(fit, Fit))
+    fits = (fit for fit in tried if isinstance(fit, RootFit))
     return min(fits, key=lambda fit: np.log(fit.high - fit.low).sum(), default=tried[0])
 
 
-def _fit(k: Array, x: Array, step: Step, confidence: float) -> Fit | str:
+def _fit(k: Array, x: Array, step: Step, confidence: float) -> RootFit | str:
     gaps, moves, dim = np.diff(k)[:, None], np.diff(x, axis=0), x.shape[1]
     if len(moves) < 2 * (dim + 1) + _WINDOW:
         return "the log is too short"
@@ -107,7 +107,7 @@ def _fit(k: Array, x: Array, step: Step, confidence: float) -> Fit | str:
     power = residuals**2 + floors
     if kept := _rows_to_retry(residuals, power):
         again = _fit(k[kept], x[kept], step, confidence)
-        return again if isinstance(again, Fit) else "no linear field explains the moves"
+        return again if isinstance(again, RootFit) else "no linear field explains the moves"
 
     left = shares @ (1 - shares - (basis**2).sum(axis=1))  # of the noise, in the residuals
     noise = ((residuals.T * shares) @ residuals + np.diag(shares @ floors)) / left
@@ -125,7 +125,7 @@ def _fit(k: Array, x: Array, step: Step, confidence: float) -> Fit | str:
     raw = np.array_split(power / precision[:, None], 4)
     before, last = (quarter.mean(axis=0) for quarter in raw[2:])
     scale = np.sqrt(last / (left * noise.diagonal()))
-    return Fit(
+    return RootFit(
         centre + shift,
         middle - half,
         middle + half,
@@ -138,7 +138,13 @@ def _fit(k: Array, x: Array, step: Step, confidence: float) -> Fit | str:
 
 
 def forecast(
-    fit: Fit, x: Array, known: Array, first: int, count: int, step: Step, width: Step | None = None
+    fit: RootFit,
+    x: Array,
+    known: Array,
+    first: int,
+    count: int,
+    step: Step,
+    width: Step | None = None,
 ) -> Iterator[tuple[int, Array, Array]]:
     """Yield numbers of further updates up to `count`, each with the error's mean and covariance.
 

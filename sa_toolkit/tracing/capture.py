@@ -15,10 +15,10 @@ import numpy as np
 from sa_toolkit.errors import InputError, TracingWarning, shown
 from sa_toolkit.tracing import hidden_draws
 from sa_toolkit.tracing.comparison import (
-    Comparison,
     Example,
     RecordingGenerator,
-    Trace,
+    TraceComparison,
+    TracedFunction,
     numbers_shown,
 )
 from sa_toolkit.tracing.evaluation import evaluate
@@ -101,7 +101,7 @@ class Routine:
     opaque: Opaque | None = None
     kind: str = "f"
     code: Code | None = None
-    trace: Trace | None = None
+    trace: TracedFunction | None = None
 
     @property
     def shape(self) -> Shape:
@@ -126,7 +126,7 @@ class Routine:
         laws = [(n.detail, n.shape) for n in self.graph.draws] if self.graph else [("unit", ())]
         return partial(TracedGenerator, rng.tape, [rng.draw(*law).node for law in laws])
 
-    def declined(self, found: Comparison) -> "Routine":
+    def declined(self, found: TraceComparison) -> "Routine":
         """The same code as a call of plain Python, since its compiled form was found wrong."""
         assert self.code is not None
         fault = mismatch(found, self.code.function)
@@ -136,7 +136,7 @@ class Routine:
         return Routine(None, self.plain, replace(opaque, compilable=None), code=self.code)
 
 
-def mismatch(found: Comparison, function: Any) -> Fault:
+def mismatch(found: TraceComparison, function: Any) -> Fault:
     """The fault of a function whose compiled form gives another value than it does."""
     assert found.actual is not None
     at = numbers_shown(*found.example)
@@ -195,7 +195,7 @@ def tracing(tape: Tape, *, watched: bool = True) -> Iterator[Callable[[Any], Any
 
 def trace_of(
     code: Code, examples: Sequence[Example], *, as_objects: bool = False, watched: bool = False
-) -> Trace:
+) -> TracedFunction:
     """The trace of a function for inputs like the first example, not yet compared with it."""
     tape, example = Tape(MOST_OPERATIONS), examples[0]
     rng = RecordingGenerator(tape)
@@ -208,7 +208,7 @@ def trace_of(
             result = guarded(tape, code(rng, *inputs, stand_in=stand_in))
     drawn = [node for draw in rng.draws for node in (draw.result, *draw.arguments.values())]
     graph = Graph(tape, nodes, [result.node, *drawn])
-    return Trace(code.result, graph, result.kind, rng.draws, examples)
+    return TracedFunction(code.result, graph, result.kind, rng.draws, examples)
 
 
 def _tried(code: Code, examples: Sequence[Example]) -> tuple[list[Any], np.ndarray, Any]:

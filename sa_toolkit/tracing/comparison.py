@@ -96,7 +96,7 @@ def numbers_shown(*values: Any) -> str:
     return " and ".join(shown(np.asarray(value).tolist(), 160) for value in values)
 
 
-class Comparison(NamedTuple):
+class TraceComparison(NamedTuple):
     """What a trace gave at one example, and what its function gave or the `error` it raised."""
 
     example: Example
@@ -107,7 +107,7 @@ class Comparison(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Trace:
+class TracedFunction:
     """A function's graph, whose outputs are its result and then the nodes of its `draws`.
 
     `function` takes a generator and the inputs. Its values at the `examples` set its scale.
@@ -122,7 +122,7 @@ class Trace:
 
     def compare(
         self, examples: Sequence[Example], drawn: Sequence[np.ndarray] = ()
-    ) -> Iterator[Comparison]:
+    ) -> Iterator[TraceComparison]:
         """Compare the two at each example. `drawn` may fix the values of the graph's draw nodes."""
         rng, sources = np.random.default_rng(0), self.graph.draws
         fixed = dict(zip(sources, drawn, strict=False))
@@ -149,7 +149,7 @@ class Trace:
                 with self._calling:
                     actual = self.function(replay, *example)
             except Exception as error:
-                yield Comparison(example, result, None, error, False)
+                yield TraceComparison(example, result, None, error, False)
                 continue
             expected = np.concatenate([actual, *replay.arguments], None)
             differs = actual.shape != result.shape or expected.shape != traced[i].shape
@@ -159,7 +159,7 @@ class Trace:
                 own = {node: found[i][node] for node in sources}
                 rounding = self._rounding(example, own, traced[i], rng)
                 differs = (apart & _apart(traced[i], expected, rounding)).any()
-            yield Comparison(example, result, actual, None, bool(differs))
+            yield TraceComparison(example, result, actual, None, bool(differs))
 
     @property
     def _compared(self) -> list[Node]:

@@ -55,7 +55,7 @@ OF_ALL_RUNS = ("norm of the mean error", "largest variance")
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class QuantitySample:
     """A quantity's `values`, of shape (runs, checkpoints), and how they are summed up.
 
     That is by their mean, or by their quantile at `probability`. Values that are true or false
@@ -134,7 +134,7 @@ def checked_runs(runs: Any, averaging: Any = None) -> Simulation:
 
 def sample(
     runs: Simulation, quantity: Quantity, probability: Any = None, radius: Any = None
-) -> Sample:
+) -> QuantitySample:
     """The quantity's mean; or its quantile at `probability`; or its chance to exceed `radius`."""
     if probability is not None and radius is not None:
         raise InputError(
@@ -154,7 +154,9 @@ def sample(
     if values.dtype == bool:
         if probability is not None or radius is not None:
             raise InputError("The quantity is true or false; leave out probability and radius.")
-        return Sample(f"probability of {'the event' if name == 'quantity' else name}", values)
+        return QuantitySample(
+            f"probability of {'the event' if name == 'quantity' else name}", values
+        )
     if runs.overflowed or np.isnan(values).any():
         lost = np.isnan(values)
         if not (running and running.kind == "minimum"):  # which stands, whatever comes later
@@ -164,7 +166,7 @@ def sample(
     if radius is not None:
         radii = checks.vector("radius", radius, len(runs.checkpoints))
         size = f"{radii[0]:g}" if np.ndim(radius) == 0 else "the radius"
-        return Sample(f"probability that the {noun} exceeds {size}", values > radii)
+        return QuantitySample(f"probability that the {noun} exceeds {size}", values > radii)
     grain = 0.0
     of = running.quantity if running else quantity if callable(quantity) else name
     if of == "objective gap":  # a difference of two rounded values
@@ -173,10 +175,10 @@ def sample(
     if probability is not None:
         share = checks.number("probability", probability, above=0, below=1)
         label = f"{100 * share:g}% quantile of the {noun}"
-        return Sample(label, values, degree, share, grain=grain)
+        return QuantitySample(label, values, degree, share, grain=grain)
     hidden = not (running and running.kind == "minimum") and _has_hidden_tail(runs, degree)
     label = name if name == "variance" else f"mean {name}"
-    return Sample(label, values, degree, hidden=hidden, grain=grain)
+    return QuantitySample(label, values, degree, hidden=hidden, grain=grain)
 
 
 def quantity_name(quantity: Any, given: dict[str, Any] | None = None) -> str:

@@ -21,7 +21,7 @@ _ON_AN_END = 0.1  # the chance that a coordinate of a covering point is moved to
 
 
 @dataclass(frozen=True)
-class Interval:
+class SearchRange:
     """The numbers from `low` to `high`. If they span a decade, they lie on a logarithmic scale."""
 
     low: float
@@ -63,14 +63,16 @@ class Choices:
         return self.values[min(int(place * len(self.values)), len(self.values) - 1)]
 
 
-def _side(name: str, given: Any) -> Interval | Choices:
+def _side(name: str, given: Any) -> SearchRange | Choices:
     if isinstance(given, set | frozenset):
         given = sorted(given, key=lambda item: (0, item) if _is_number(item) else (1, repr(item)))
     elif isinstance(given, tuple | list | np.ndarray) and np.iterable(given):
         given = given.tolist() if isinstance(given, np.ndarray) else given
         if len(given) == 2 and all(map(_is_number, given)):
             low = checks.number(f"The low end of {name}", given[0])
-            return Interval(low, checks.number(f"The high end of {name}", given[1], at_least=low))
+            return SearchRange(
+                low, checks.number(f"The high end of {name}", given[1], at_least=low)
+            )
     if not isinstance(given, tuple | list | range) or not len(given):
         raise InputError(
             f"The range of {name} cannot be {shown(given)}; give (low, high), or choices as a "

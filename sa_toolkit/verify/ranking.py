@@ -14,7 +14,7 @@ from sa_toolkit.errors import InputError, shown
 from sa_toolkit.model import checks
 from sa_toolkit.model.checks import Array
 from sa_toolkit.verify.bands import RISK, mean_band
-from sa_toolkit.verify.quantities import Quantity, Sample, checked_runs, sample
+from sa_toolkit.verify.quantities import Quantity, QuantitySample, checked_runs, sample
 from sa_toolkit.verify.standard_errors import estimate_at
 
 Simulations = Sequence[Simulation] | Mapping[str, Simulation]
@@ -161,12 +161,12 @@ def _between(spent: np.ndarray, values: Array, budget: int) -> float:
     return float(np.exp(np.interp(np.log(budget), np.log(spent), np.log(values))))
 
 
-def _behind(samples: list[Sample], sides: list[np.ndarray]) -> np.ndarray:
+def _behind(samples: list[QuantitySample], sides: list[np.ndarray]) -> np.ndarray:
     """Whether simulation j is surely behind simulation i, at [i, j]."""
     count, rows = len(samples), min(len(found.values) for found in samples)
     columns = [found.values[:rows, side] for found, side in zip(samples, sides, strict=True)]
     owner = np.repeat(np.arange(count), [len(side) for side in sides])
-    together = Sample("", np.hstack(columns), probability=samples[0].probability)
+    together = QuantitySample("", np.hstack(columns), probability=samples[0].probability)
     band = together.band()
     upper = np.where([samples[i].hidden for i in owner], np.inf, band.upper)
     sure = band.lower[None, :] > upper[:, None]

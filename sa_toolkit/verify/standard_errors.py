@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sa_toolkit.verify.quantities import Sample
+from sa_toolkit.verify.quantities import QuantitySample
 
 _REACH = 2  # binomial standard deviations between a quantile and each end of its interval
 
@@ -24,7 +24,7 @@ def quantile_error(low: float, high: float, runs: int, probability: float) -> fl
     return (high - low) * math.sqrt(runs * probability * (1 - probability)) / (last - first)
 
 
-def estimate_at(found: Sample, checkpoint: int) -> tuple[float, float]:
+def estimate_at(found: QuantitySample, checkpoint: int) -> tuple[float, float]:
     """The quantity at the checkpoint with this index, and its standard error."""
     values, runs = found.values[:, checkpoint], len(found.values)
     if found.probability is not None:

@@ -17,7 +17,7 @@ from sa_toolkit.optimize.default import global_search
 from sa_toolkit.optimize.default.bracketing import Bracket, BracketGrid
 from sa_toolkit.optimize.default.global_search import INITIAL_SD, Generation, GlobalState
 from sa_toolkit.optimize.local import newton
-from sa_toolkit.optimize.local.confidence_radius import Assessment
+from sa_toolkit.optimize.local.confidence_radius import AssessedPoint
 from sa_toolkit.optimize.local.newton import LocalState, Round
 from sa_toolkit.optimize.surface.basis import MAX_FULL_BASIS_DIM
 from sa_toolkit.optimize.surface.samples import SET_SIZE, Sample
@@ -49,7 +49,7 @@ class SearchState:
     local_state: LocalState | None = None
     spent: int = 0
     bracket: Bracket | None = None
-    failure: Assessment | None = None
+    failure: AssessedPoint | None = None
 
 
 def begin(problem: ScaledProblem) -> SearchState:
@@ -62,15 +62,15 @@ def begin(problem: ScaledProblem) -> SearchState:
     return SearchState(None, newton.begin(problem, x, INITIAL_SD * np.eye(len(x)), None, 0))
 
 
-def answer(problem: ScaledProblem, search: SearchState) -> Assessment:
+def answer(problem: ScaledProblem, search: SearchState) -> AssessedPoint:
     """Return the recommended point, with its confidence radius if it has one."""
     state, local = search.global_state, search.local_state
     if search.bracket:
-        return Assessment(np.array([search.bracket.x]))
+        return AssessedPoint(np.array([search.bracket.x]))
     if local is None:
         assert state is not None
         x = state.answer(problem)
-        return replace(search.failure or Assessment(x), x=x, radius=np.inf)
+        return replace(search.failure or AssessedPoint(x), x=x, radius=np.inf)
     if state is None or local.assessment.radius < np.inf:
         return local.assessment
     # With common random numbers a round has no centre points to compare with the incumbent.

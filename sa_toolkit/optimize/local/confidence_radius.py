@@ -48,7 +48,7 @@ TOO_SHORT = "the run was too short to confirm one"
 
 
 @dataclass(frozen=True, eq=False)
-class Assessment:
+class AssessedPoint:
     """An answer and its accuracy.
 
     Attributes
@@ -174,14 +174,16 @@ def _ball(model: LocalModel, bias: float) -> tuple[Array, float]:
     return x, float(np.hypot(noise, bias) + unresolved * operator_norm(to_user))
 
 
-def assess(model: LocalModel, bias: float, x: Array) -> Assessment:
+def assess(model: LocalModel, bias: float, x: Array) -> AssessedPoint:
     """Assess the next centre `x`, or the model's own solution if that meets the tolerance."""
     problem, solution, error = model.problem, x.copy(), model.standard_error
     solution[model.free], radius = _ball(model, bias)
     if not radius < np.inf or (problem.clip(solution) != solution).any():
-        return Assessment(x, np.inf, NO_SOLUTION_NEAR, error)
+        return AssessedPoint(x, np.inf, NO_SOLUTION_NEAR, error)
     if not rise_z(model) > _MIN_RISE_Z:
-        return Assessment(x, np.inf, LEVELS_OFF, error)
+        return AssessedPoint(x, np.inf, LEVELS_OFF, error)
     if radius <= problem.tol:
-        return Assessment(solution, radius, "", error)
-    return Assessment(x, radius + float(np.linalg.norm((x - solution) * problem.scale)), "", error)
+        return AssessedPoint(solution, radius, "", error)
+    return AssessedPoint(
+        x, radius + float(np.linalg.norm((x - solution) * problem.scale)), "", error
+    )

@@ -19,7 +19,7 @@ from sa_toolkit.optimize.kinks.bias_allowance import KinkEvidence
 from sa_toolkit.optimize.kinks.shape_tests import ShapeTests
 from sa_toolkit.optimize.local import confidence_radius, trust_region
 from sa_toolkit.optimize.local.active_set import ActiveSet, multiplier_test
-from sa_toolkit.optimize.local.confidence_radius import MEASUREMENTS_FAIL, TOO_SHORT, Assessment
+from sa_toolkit.optimize.local.confidence_radius import MEASUREMENTS_FAIL, TOO_SHORT, AssessedPoint
 from sa_toolkit.optimize.surface import design
 from sa_toolkit.optimize.surface.hessian import HessianEstimate
 from sa_toolkit.optimize.surface.local_model import LocalModel
@@ -112,7 +112,7 @@ class LocalState:
     region: Array
     hessian: HessianEstimate
     active_set: ActiveSet
-    assessment: Assessment
+    assessment: AssessedPoint
     sample: Sample
     step: Array
     number: int = 0
@@ -145,7 +145,7 @@ def begin(
     matrix = 0 * region if hessian is None else hessian[np.ix_(free, free)]
     guess = HessianEstimate.from_guess(matrix)
     sample = Sample.empty(len(x), len(x) if problem.is_vector_valued else 1)
-    return LocalState(x, region, guess, active_set, Assessment(x), sample, 0 * x, number)
+    return LocalState(x, region, guess, active_set, AssessedPoint(x), sample, 0 * x, number)
 
 
 class Round:
@@ -226,7 +226,7 @@ class Round:
         moved = np.linalg.solve(state.region, state.step[self.free])
         if moved @ moved > _SHORT_STEP**2:  # The bounds were tested at another place.
             active_set = ActiveSet.untested(active_set.side, active_set.depth)
-        found = state.assessment if self.dim else Assessment(state.x, 0.0, "", 0.0)
+        found = state.assessment if self.dim else AssessedPoint(state.x, 0.0, "", 0.0)
         rounding = np.linalg.norm(np.spacing(np.abs(found.x) + _ROUNDING_OFFSET) * problem.scale)
         radius = active_set.radius(problem, found.radius) + _ROUNDING_ERRORS * float(rounding)
         reason = found.reason or ("" if radius < np.inf else confidence_radius.BOUND_NOT_CONFIRMED)
@@ -285,7 +285,7 @@ class Round:
         guess = HessianEstimate.from_guess(hessian[new])
         state = replace(state, x=x, region=region, hessian=guess, active_set=active_set, step=0 * x)
         state = replace(state, kink_evidence=KinkEvidence(), headroom=np.inf)
-        return replace(state, assessment=Assessment(x), effective_size=0, valid_rounds=0)
+        return replace(state, assessment=AssessedPoint(x), effective_size=0, valid_rounds=0)
 
 
 def _fails_at_the_edge(new: Sample) -> bool:
@@ -300,7 +300,7 @@ def _fails_at_the_edge(new: Sample) -> bool:
 def _backtracked(state: LocalState) -> LocalState:
     """Go back along the last step and shrink the region, after a round that gave nothing to fit."""
     x, step = state.x - _BACKTRACK * state.step, _REMAINING_STEP * state.step
-    found, count = Assessment(x - step, reason=MEASUREMENTS_FAIL), state.unsuccessful_rounds + 1
+    found, count = AssessedPoint(x - step, reason=MEASUREMENTS_FAIL), state.unsuccessful_rounds + 1
     state = replace(state, x=x, step=step, region=_FAILURE_FACTOR * state.region)
     return replace(state, assessment=found, valid_rounds=0, unsuccessful_rounds=count)
 
@@ -311,7 +311,7 @@ def _assessed(
     """Update the assessment. It has a radius only if this round's model and the last are valid."""
     is_valid, error = reason in ("", TOO_SHORT), model.standard_error
     evidence = state.kink_evidence.updated(tests) if tests and is_valid else state.kink_evidence
-    found = Assessment(state.x, np.inf, reason or TOO_SHORT, error)
+    found = AssessedPoint(state.x, np.inf, reason or TOO_SHORT, error)
     if state.valid_rounds and not reason:
         evidence, bias = evidence.allowance(model, tests)
         found = confidence_radius.assess(model, max(bias, assumed_bias * error), state.x)

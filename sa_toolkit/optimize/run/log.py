@@ -20,7 +20,7 @@ def _labels(options: Options) -> list[str]:
     return [options.label(i) for i in range(len(options.x0))]
 
 
-class Log:
+class MeasurementLog:
     """Appends rows to a file that is new, or is a log of the same parameters."""
 
     def __init__(self, path: PathLike, options: Options):

@@ -17,7 +17,7 @@ from sa_toolkit.model import checks
 from sa_toolkit.optimize.run import arguments, final_value
 from sa_toolkit.optimize.run.calling import Notifier
 from sa_toolkit.optimize.run.driver import Driver
-from sa_toolkit.optimize.run.log import Log
+from sa_toolkit.optimize.run.log import MeasurementLog
 from sa_toolkit.optimize.run.result import Halt, Status
 from sa_toolkit.optimize.run.workers import Failure, Portable, executor_for
 
@@ -66,7 +66,9 @@ class Runner:
             if arguments.switch("vectorized", vectorized) and executor:
                 raise InputError("vectorized=True makes one call at a time; leave out workers.")
             self._portable = Portable(self.fun, (driver.options.seed, driver.nfev))
-            self._log = None if log is None else stack.enter_context(Log(log, driver.options))
+            self._log = (
+                None if log is None else stack.enter_context(MeasurementLog(log, driver.options))
+            )
             self._bar = None
             if arguments.switch("progress", progress):
                 bar = tqdm(total=driver.options.maxfev, initial=driver.nfev, unit=" measurements")

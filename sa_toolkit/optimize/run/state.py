@@ -15,7 +15,7 @@ import numpy as np
 from sa_toolkit.model.checks import Array
 from sa_toolkit.model.methods import Method
 from sa_toolkit.optimize.core.streams import common_seed
-from sa_toolkit.optimize.local.confidence_radius import Assessment
+from sa_toolkit.optimize.local.confidence_radius import AssessedPoint
 from sa_toolkit.optimize.local.newton import LocalState
 from sa_toolkit.optimize.named.stencils import POINTS, Measuring
 from sa_toolkit.optimize.run import final_value
@@ -80,7 +80,7 @@ class State(ABC):
     nit: int = 0
     nfev: int = 0
     failures: int = 0
-    assessment: Assessment | None = None
+    assessment: AssessedPoint | None = None
     diverged: bool = False
     value: float = np.nan
     value_error: float = np.inf

@@ -18,7 +18,7 @@ from sa_toolkit.studies.counts.tail_count import PLAIN_GAMMA, tail_count
 from sa_toolkit.studies.goals import Goal
 from sa_toolkit.studies.settings import Settings
 from sa_toolkit.theory.counts.normal import normal_count
-from sa_toolkit.theory.counts.targets import Estimate, chance_of_failure, end_distance
+from sa_toolkit.theory.counts.targets import EstimatedCount, chance_of_failure, end_distance
 from sa_toolkit.verify.bands import RISK, Band, share_band
 from sa_toolkit.verify.quantities import sample
 
@@ -30,7 +30,7 @@ LEAST_PLAIN_GAMMA = 0.001
 
 
 @dataclass(frozen=True)
-class SimulatedCount(Estimate):
+class SimulatedCount(EstimatedCount):
     """An estimate of the first iterate from which the target is met. It is no guarantee.
 
     Attributes

@@ -19,7 +19,7 @@ from sa_toolkit.model.checks import Array
 from sa_toolkit.theory.adapters import adapter_for
 from sa_toolkit.theory.theorem import Theorem
 from sa_toolkit.verify.claims import Claim
-from sa_toolkit.verify.quantities import OF_ALL_RUNS, Sample, sample
+from sa_toolkit.verify.quantities import OF_ALL_RUNS, QuantitySample, sample
 from sa_toolkit.verify.standard_errors import estimate_at, quantile_error, quantile_ranks
 
 GROUPS = 30
@@ -67,7 +67,7 @@ def _grouped(influence: np.ndarray, standard_error: float) -> Array:
     return sums * (standard_error / np.sqrt(centred @ centred))
 
 
-def _of_all_runs(runs: Simulation, quantity: str) -> Sample:
+def _of_all_runs(runs: Simulation, quantity: str) -> QuantitySample:
     """Values at the end whose mean is the quantity, and whose spread gives its standard error."""
     errors = runs.unshifted[:, -1] - runs.problem.require_minimizer()
     mean = errors.mean(axis=0)
@@ -78,7 +78,7 @@ def _of_all_runs(runs: Simulation, quantity: str) -> Sample:
         values = ((errors - mean) @ direction) ** 2 * runs.runs / (runs.runs - 1)
     else:
         values = errors @ mean / (np.linalg.norm(mean) or 1)
-    return Sample(quantity, values[:, None])
+    return QuantitySample(quantity, values[:, None])
 
 
 def _is_diverging(runs: Simulation) -> bool:
@@ -103,7 +103,7 @@ def _marked(cell: Cell, runs: Simulation) -> Cell:
     return cell
 
 
-def _is_carried(found: Sample, checkpoint: int) -> bool:
+def _is_carried(found: QuantitySample, checkpoint: int) -> bool:
     tail = upper_tail(found.values[:, checkpoint])
     return bool(tail.carried or (found.hidden and tail.weight > 0))
 

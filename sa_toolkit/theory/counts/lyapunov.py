@@ -20,7 +20,7 @@ from sa_toolkit.theory.counts.hypotheses import (
 from sa_toolkit.theory.counts.targets import Target
 from sa_toolkit.theory.linear.form import LinearForm
 from sa_toolkit.theory.linear.reading import linear_form
-from sa_toolkit.theory.lyapunov.checker import Statement, error_bounds
+from sa_toolkit.theory.lyapunov.checker import Premises, error_bounds
 from sa_toolkit.theory.lyapunov.proof import MOST_UPDATES, Proof
 from sa_toolkit.theory.lyapunov.proving import proof_of, prove
 from sa_toolkit.theory.lyapunov.search import falling_blocks, within_range
@@ -147,7 +147,7 @@ class LyapunovCertificate:
         narrowest = float(np.abs(self.form.at(max(updates, 1)).widths).min())
         return math.sqrt(known.dim) * (value / narrowest + gradient) / known.mu + updates * iterate
 
-    def _falling(self, statement: Statement, squares: float, allowed: float) -> Proof:
+    def _falling(self, statement: Premises, squares: float, allowed: float) -> Proof:
         """A proof that goes on until the bound has been low enough over a doubling of the updates.
 
         It also ends if the gains are falling, and a doubling no longer lowers what noise and bias

@@ -18,7 +18,7 @@ from sa_toolkit.model.methods import Method
 from sa_toolkit.model.problem import Problem
 from sa_toolkit.theory.counts.certified.blocks import block_starts
 from sa_toolkit.theory.counts.premises import curvature_range, power_gain
-from sa_toolkit.theory.counts.targets import Estimate, chance_of_failure, end_distance
+from sa_toolkit.theory.counts.targets import EstimatedCount, chance_of_failure, end_distance
 from sa_toolkit.theory.linear.reading import plain_rule
 from sa_toolkit.theory.normal_tail import normal_tail
 from sa_toolkit.theory.scope import linear_setting
@@ -30,7 +30,7 @@ _MOST_VARIABLES = 256
 
 
 @dataclass(frozen=True)
-class NormalCount(Estimate):
+class NormalCount(EstimatedCount):
     """By the normal approximation, `k` and the iterates after it meet the target. No guarantee.
 
     Attributes

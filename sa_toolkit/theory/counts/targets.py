@@ -131,7 +131,7 @@ def probability_text(gamma: float) -> str:
     return f"{1 - gamma:.10g}" if gamma >= 1e-6 else f"1 - {gamma:.6g}"
 
 
-class Estimate(Printed):
+class EstimatedCount(Printed):
     """A count for one problem and one start, which is no guarantee."""
 
     k: int

@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 from sympy.polys.rings import sring
 
-from sa_toolkit.theory.linear.estimates import Estimate
+from sa_toolkit.theory.linear.estimates import EstimateMoments
 from sa_toolkit.theory.linear.update import StateMoments, advanced
 
 # The work is limited by counts and not by a clock, so that every machine gives the same answer.
@@ -90,7 +90,7 @@ def _recursion(
             one,
         ),
         [
-            Estimate(
+            EstimateMoments(
                 _single(e.slope * curvature),
                 lambda _, trace, e=e: e.amplification * curvature**2 * trace,  # type: ignore[misc]
                 _single(e.noise),

@@ -24,7 +24,7 @@ _STATED_ROOT_TOLERANCE = 1e-5  # the same for a linearisation, which is approxim
 _LINEAR_OPERATIONS = ("add", "subtract", "negative", "take", "scatter", "sum")
 
 
-class Estimate(NamedTuple):
+class EstimateMoments(NamedTuple):
     """The moments of an estimate g, given the mean m and the second moment Y of its query's error.
 
     Its mean is `slope @ m`, where m is a column. Its second moment is
@@ -44,7 +44,7 @@ class LinearProblem:
 
     root: Array
     jacobian: Array
-    estimates: tuple[Estimate, ...]
+    estimates: tuple[EstimateMoments, ...]
     is_linearised: bool
 
 
@@ -103,7 +103,7 @@ def _linearised_rows(problem: Problem, sampler: RowSampler) -> tuple[Array, RowM
     return root, rows
 
 
-def _gradient(problem: Problem, jacobian: Array, rows: RowMixture | None) -> Estimate:
+def _gradient(problem: Problem, jacobian: Array, rows: RowMixture | None) -> EstimateMoments:
     factor, transposed = problem.noise.multiplicative_sd**2, jacobian.T.copy()
 
     def scaled(moment: Array) -> Array:
@@ -117,16 +117,16 @@ def _gradient(problem: Problem, jacobian: Array, rows: RowMixture | None) -> Est
 
     noise = problem.noise.additive_covariance(problem.dim)
     noise = noise if rows is None else noise + scaled(rows.covariance)
-    return Estimate(jacobian, second, noise, bool(factor) or rows is not None)
+    return EstimateMoments(jacobian, second, noise, bool(factor) or rows is not None)
 
 
-def _difference(problem: Problem, hessian: Array, estimator: Estimator) -> Estimate:
+def _difference(problem: Problem, hessian: Array, estimator: Estimator) -> EstimateMoments:
     variance = problem.noise.additive_sd**2 / 2
     if estimator.kind == "fdsa":
         noise = variance * np.eye(problem.dim)
-        return Estimate(hessian, lambda _, moment: hessian @ moment @ hessian, noise, False)
+        return EstimateMoments(hessian, lambda _, moment: hessian @ moment @ hessian, noise, False)
     law = direction_moments(estimator.perturbation, estimator.kind == "spsa", problem.dim)
-    return Estimate(
+    return EstimateMoments(
         law.slope @ hessian,
         lambda _, moment: law.second(hessian @ moment @ hessian),
         variance * law.square,

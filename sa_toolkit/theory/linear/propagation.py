@@ -26,7 +26,7 @@ MIXES = "it mixes the coordinates of a vector, as a norm or a matrix does"
 _DRAWS = {"signs": Rademacher(), "normal": Gaussian(), "signed": Uniform(), "unit": Uniform()}
 
 
-class Entry:
+class ArrayEntry:
     """One number of an array. `axis` is the coordinate at which its vectors are read, if any."""
 
     __slots__ = ("axis", "terms")
@@ -62,7 +62,8 @@ class Propagation:
         self._results: dict[tuple[Any, ...], tuple[Terms, bool]] = {}
         scalars = {node: sp.Symbol(name, real=True) for name, node in trace.parameters.items()}
         self._found = {
-            node: np.array(Entry(term(symbol))) for node, symbol in {**scalars, trace.k: K}.items()
+            node: np.array(ArrayEntry(term(symbol)))
+            for node, symbol in {**scalars, trace.k: K}.items()
         }
 
     def entries(self, wanted: Node) -> np.ndarray:
@@ -86,11 +87,11 @@ class Propagation:
             return self._each(op, *args)
         if op == "const":
             values, places = np.unique(detail, return_inverse=True)
-            return np.array([Entry(term(rational(float(value)))) for value in values])[places]
+            return np.array([ArrayEntry(term(rational(float(value)))) for value in values])[places]
         if op == "take":
             return args[0].ravel()[detail]
         if op == "scatter":
-            total = np.full(node.size, Entry(frozenset()))
+            total = np.full(node.size, ArrayEntry(frozenset()))
             for part, places in zip(args, detail, strict=True):
                 spread = np.broadcast_to(part, places.shape)
                 for place, entry in zip(places.flat, spread.flat, strict=True):
@@ -108,7 +109,7 @@ class Propagation:
     def _each(self, op: str, *args: Any) -> Any:
         return np.frompyfunc(lambda *entries: self._one(op, *entries), len(args), 1)(*args)
 
-    def _one(self, op: str, *entries: Entry) -> Entry:
+    def _one(self, op: str, *entries: ArrayEntry) -> ArrayEntry:
         key = op, *(entry.terms for entry in entries)
         if key not in self._results:
             terms = self.algebra.apply(op, *(entry.terms for entry in entries))
@@ -117,9 +118,9 @@ class Propagation:
         axes = {entry.axis for entry in entries} - {None}
         if len(axes) > 1:
             raise NotLinear(MIXES)
-        return Entry(terms, axes.pop() if has_vector else None)
+        return ArrayEntry(terms, axes.pop() if has_vector else None)
 
-    def _sum(self, array: Any, axes: tuple[int, ...]) -> list[Entry]:
+    def _sum(self, array: Any, axes: tuple[int, ...]) -> list[ArrayEntry]:
         kept = np.ndim(array) - len(axes)
         moved = np.moveaxis(np.asarray(array, object), axes, range(kept, np.ndim(array)))
         rows = moved.reshape(int(np.prod(moved.shape[:kept])), -1)
@@ -128,7 +129,7 @@ class Propagation:
             for row in rows
         ]
 
-    def _squared_length(self, row: np.ndarray) -> Entry | None:
+    def _squared_length(self, row: np.ndarray) -> ArrayEntry | None:
         """The sum, if this row holds the squares of all the coordinates of a Gaussian draw."""
         terms = row[0].terms
         if len(terms) != 1 or [(e.terms, e.axis) for e in row] != [
@@ -136,12 +137,16 @@ class Propagation:
         ]:
             return None
         ((square, factor),) = terms
-        return Entry(term(factor, self._lengths[square] ** 2)) if square in self._lengths else None
+        return (
+            ArrayEntry(term(factor, self._lengths[square] ** 2))
+            if square in self._lengths
+            else None
+        )
 
-    def _atoms(self, node: Node) -> list[Entry]:
+    def _atoms(self, node: Node) -> list[ArrayEntry]:
         """New atoms: one for each measurement, or else one for each vector in the node."""
         if node.op == "measure":
-            return [Entry(self._atom(node, row, False)) for row in range(node.size)]
+            return [ArrayEntry(self._atom(node, row, False)) for row in range(node.size)]
         if (node.shape or (1,))[-1] != self._dim:
             if node.op == "draw":
                 raise NotLinear("it draws random numbers that are not a direction")
@@ -150,7 +155,7 @@ class Propagation:
                 "as a gain, or as a formula in run.k"
             )
         vectors = [self._atom(node, row, True) for row in range(node.size // self._dim)]
-        return [Entry(terms, axis) for terms in vectors for axis in range(self._dim)]
+        return [ArrayEntry(terms, axis) for terms in vectors for axis in range(self._dim)]
 
     def _atom(self, node: Node, row: int, is_vector: bool) -> Terms:
         atom = sp.Symbol(f"{node.op}{node.place}_{row}", real=True)

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from sa_toolkit.model.checks import Array
-from sa_toolkit.theory.linear.estimates import Estimate
+from sa_toolkit.theory.linear.estimates import EstimateMoments
 from sa_toolkit.theory.linear.form import K, LinearForm
 from sa_toolkit.theory.linear.update import StateMoments, advanced
 
@@ -60,7 +60,7 @@ class _Polynomial:
         return self.mapped(lambda part: matrix @ part)
 
 
-def _on_polynomials(estimate: Estimate) -> Estimate:
+def _on_polynomials(estimate: EstimateMoments) -> EstimateMoments:
     def second(mean: _Polynomial, moment: _Polynomial) -> _Polynomial:
         no_mean, no_moment = (0 * next(iter(p.terms.values())) for p in (mean, moment))
         return _Polynomial(
@@ -84,7 +84,7 @@ class _Direct:
     """Advances the moments by the formula itself."""
 
     form: LinearForm
-    estimates: tuple[Estimate, ...]
+    estimates: tuple[EstimateMoments, ...]
 
     def chunk(self, left: int) -> int:
         return max(1, min(left, _CHUNK, 2**27 // self.form.dim**3))
@@ -105,7 +105,7 @@ class _Tabulated:
     plus a sum of fixed `terms`, each times a monomial in the coefficients that vary.
     """
 
-    def __init__(self, form: LinearForm, estimates: tuple[Estimate, ...]):
+    def __init__(self, form: LinearForm, estimates: tuple[EstimateMoments, ...]):
         self.form, length = form, len(form.states) * form.dim
         self._upper = np.triu_indices(length)
         self._places = np.empty((length, length), np.intp)
@@ -194,7 +194,7 @@ class _Tabulated:
 class Recursion:
     """The recursion of the mean and the second moment of a form's stacked state."""
 
-    def __init__(self, form: LinearForm, estimates: tuple[Estimate, ...], updates: int):
+    def __init__(self, form: LinearForm, estimates: tuple[EstimateMoments, ...], updates: int):
         length = len(form.states) * form.dim
         size = (length + 1) * (length + 2) // 2
         self._course: _Direct | _Tabulated = _Direct(form, estimates)

@@ -16,7 +16,7 @@ from sa_toolkit.errors import AssumptionError, InputError
 from sa_toolkit.model.checks import Array
 from sa_toolkit.model.methods import Method
 from sa_toolkit.model.problem import Problem
-from sa_toolkit.theory.linear.estimates import Estimate, linear_problem
+from sa_toolkit.theory.linear.estimates import EstimateMoments, linear_problem
 from sa_toolkit.theory.linear.form import Coefficients, LinearForm
 from sa_toolkit.theory.linear.reading import linear_form, title_of
 from sa_toolkit.theory.scope import require_plain
@@ -79,7 +79,7 @@ class _Loop:
     The next state is `T s + N w` and the queries are `P s + R w`, all stacked.
     """
 
-    def __init__(self, coefficients: Coefficients, estimates: tuple[Estimate, ...]):
+    def __init__(self, coefficients: Coefficients, estimates: tuple[EstimateMoments, ...]):
         from scipy import linalg  # slow to import
 
         self.estimates, self.dim = estimates, len(estimates[0].slope)
@@ -221,7 +221,7 @@ class _Loop:
         )
 
 
-def _largest_step(form: LinearForm, estimates: tuple[Estimate, ...]) -> float | None:
+def _largest_step(form: LinearForm, estimates: tuple[EstimateMoments, ...]) -> float | None:
     from scipy import optimize  # slow to import
 
     step = {symbol.name: value for symbol, value in form.parameters.items()}.get("step")

@@ -7,7 +7,7 @@ arrays, polynomials in the gains whose coefficients are arrays, and 1-by-1 array
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from sa_toolkit.theory.linear.estimates import Estimate
+from sa_toolkit.theory.linear.estimates import EstimateMoments
 
 
 class StateMoments(NamedTuple):
@@ -32,7 +32,7 @@ def _combined(weights: Sequence[Any], items: Iterable[Any]) -> Any:
 
 def advanced(
     moments: StateMoments,
-    estimates: Sequence[Estimate],
+    estimates: Sequence[EstimateMoments],
     queries: Sequence[Sequence[Any]],
     updates: Sequence[Sequence[Any]],
     loudness: Sequence[Any],

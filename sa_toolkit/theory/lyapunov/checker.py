@@ -32,7 +32,7 @@ class PowerLaw(NamedTuple):
     cap: Fraction | None
 
 
-class Query(NamedTuple):
+class GradientQuery(NamedTuple):
     """An estimator. Its width is `width` times the gains that `width_gains` lists.
 
     A "fixed-length" direction has the length `sqrt(squared_length)` and uncorrelated entries.
@@ -44,7 +44,7 @@ class Query(NamedTuple):
     squared_length: Fraction
 
 
-class Statement(NamedTuple):
+class Premises(NamedTuple):
     """A class of objectives, and a rule `y = C s + D g`, `s' = R (A s + B g)`.
 
     `[[A, B], [C, D]]` is the sum of the `terms`, each a matrix times the gains that it lists. A
@@ -60,13 +60,13 @@ class Statement(NamedTuple):
     hessian_lipschitz: Fraction | None
     gains: tuple[PowerLaw, ...]
     terms: tuple[tuple[tuple[int, ...], Matrix], ...]
-    queries: tuple[Query, ...]
+    queries: tuple[GradientQuery, ...]
     rest: Vector
     rescaled: tuple[int, ...]
     uncertain: tuple[int, ...]
 
 
-class Function(NamedTuple):
+class LyapunovFunction(NamedTuple):
     """`zᵀ matrix z + gap (f(y₁) - f*)`, where z is the errors and then the gradient at y₁."""
 
     matrix: Matrix
@@ -87,7 +87,7 @@ class Block(NamedTuple):
 
     last: int | None
     rates: tuple[Fraction, Fraction]
-    functions: tuple[Function, Function]
+    functions: tuple[LyapunovFunction, LyapunovFunction]
     links: tuple[tuple[Fraction, Fraction], tuple[Fraction, Fraction]]
     of_updates: tuple[Multipliers, Multipliers]
     of_links: tuple[Multipliers, Multipliers]
@@ -124,7 +124,7 @@ def _ratio_range(gain: PowerLaw, first: int, last: int) -> tuple[Fraction, Fract
     return low[0], high[1] if gain.cap is None else Fraction(1)
 
 
-def estimator_constants(of: Statement, query: Query, first: int, last: int) -> Vector:
+def estimator_constants(of: Premises, query: GradientQuery, first: int, last: int) -> Vector:
     """(m, ρ, κ, τ, B²) in these updates.
 
     The estimate is `m (u + b + w)`, where u is the gradient, `|b| ≤ B`, and w has mean zero and
@@ -160,7 +160,7 @@ def estimator_constants(of: Statement, query: Query, first: int, last: int) -> V
     return mean, d - 1, d, noise / mean, remainder**2 / mean
 
 
-class Update:
+class UpdateRange:
     """Any of the updates from `first` to `last`, as vectors in a basis.
 
     The basis is the n errors; then u, b and w of each query; then the gradient at the next update's
@@ -168,7 +168,7 @@ class Update:
     with that next one, and zero. An update's rows are a convex combination of the `vertices`.
     """
 
-    def __init__(self, of: Statement, first: int, last: int):
+    def __init__(self, of: Premises, first: int, last: int):
         self.statement, n, q = of, len(of.rest), len(of.queries)
         self.constants = [estimator_constants(of, query, first, last) for query in of.queries]
         size, gradients = n + 3 * q + 1, range(n, n + 3 * q + 1, 3)
@@ -202,7 +202,7 @@ class Update:
         self.subspaces = [others, *([w, *(i for i in others if i > w)] for w in noises)]
 
     def quadratic_form(
-        self, now: Function, after: Function | None, weights: Multipliers
+        self, now: LyapunovFunction, after: LyapunovFunction | None, weights: Multipliers
     ) -> tuple[np.ndarray, np.ndarray]:
         """`now + after + the weighted inequalities`, in the rows and in the points' values."""
         form = np.zeros((len(self.vertices[0]),) * 2, dtype=object)
@@ -230,8 +230,8 @@ class Update:
 
     def require_nonpositive(
         self,
-        now: Function,
-        after: Function | None,
+        now: LyapunovFunction,
+        after: LyapunovFunction | None,
         weights: Multipliers,
         states: Iterable[int] = (),
     ) -> None:
@@ -278,18 +278,20 @@ def _is_positive_definite(matrix: np.ndarray) -> bool:
     return not len(matrix)
 
 
-def _sum(*terms: tuple[Fraction | int, Function]) -> Function:
+def _sum(*terms: tuple[Fraction | int, LyapunovFunction]) -> LyapunovFunction:
     matrix = np.sum([weight * np.array(function.matrix) for weight, function in terms], axis=0)
-    return Function(matrix, Fraction(sum(weight * function.gap for weight, function in terms)))
+    return LyapunovFunction(
+        matrix, Fraction(sum(weight * function.gap for weight, function in terms))
+    )
 
 
-def squared_errors(of: Statement, states: Sequence[int]) -> Function:
+def squared_errors(of: Premises, states: Sequence[int]) -> LyapunovFunction:
     """The sum of the squared errors of these states."""
     diagonal = [Fraction(i in states) for i in range(len(of.rest) + 1)]
-    return Function(tuple(map(tuple, np.diag(np.array(diagonal)))), Fraction(0))
+    return LyapunovFunction(tuple(map(tuple, np.diag(np.array(diagonal)))), Fraction(0))
 
 
-def check_statement(of: Statement) -> None:
+def check_statement(of: Premises) -> None:
     """Raise `InvalidCertificate` unless the statement is of the kind that the handbook treats."""
     n, q, rest = len(of.rest), len(of.queries), np.array(of.rest)
     _require(of.dim >= 1 and 0 < of.mu < of.lipschitz and q, "the class is empty")
@@ -312,7 +314,7 @@ def check_statement(of: Statement) -> None:
         _require(not moved.any(), "the rule is not at rest at the minimiser")
 
 
-def check_block(update: Update, block: Block, previous: Block | None) -> np.ndarray:
+def check_block(update: UpdateRange, block: Block, previous: Block | None) -> np.ndarray:
     """Check one block. The result maps bounds on (E V, E W, 1) to bounds one update later."""
     of, (v, w), (slow, fast) = update.statement, block.functions, block.rates
     states = range(len(of.rest))
@@ -333,7 +335,7 @@ def check_block(update: Update, block: Block, previous: Block | None) -> np.ndar
     return np.array([[slow, 0, offsets[0]], [1 - fast, fast, offsets[1]], [0, 0, 1]])
 
 
-def check(of: Statement, blocks: Sequence[Block]) -> Iterator[np.ndarray]:
+def check(of: Premises, blocks: Sequence[Block]) -> Iterator[np.ndarray]:
     """Check a certificate, and give each block's matrix from `check_block`."""
     check_statement(of)
     _require(blocks, "there is no block")
@@ -343,7 +345,7 @@ def check(of: Statement, blocks: Sequence[Block]) -> Iterator[np.ndarray]:
         _require(not is_endless or max(block.rates) < 1, "the functions do not contract")
         _require(is_endless or (block.last or 0) >= first, "the blocks are out of order")
         last = block.last or first
-        yield check_block(Update(of, first, last), block, previous)
+        yield check_block(UpdateRange(of, first, last), block, previous)
         first, previous = last + 1, block
 
 

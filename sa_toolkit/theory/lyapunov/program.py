@@ -16,7 +16,7 @@ from scipy import sparse
 
 from sa_toolkit.model.checks import Array
 from sa_toolkit.theory.lyapunov import checker
-from sa_toolkit.theory.lyapunov.checker import Block, Function, Multipliers, Update
+from sa_toolkit.theory.lyapunov.checker import Block, LyapunovFunction, Multipliers, UpdateRange
 
 _FAST_WEIGHT = 1 / 256
 """W exceeds the squared error by this share of the fast states, so that links cost little."""
@@ -40,7 +40,7 @@ class Solution(NamedTuple):
     variables: Array
 
 
-class Program:
+class SemidefiniteProgram:
     """The inequalities of one block, as columns with one entry for each row of the solver's cones.
 
     Attributes
@@ -54,7 +54,7 @@ class Program:
         A decay for W: half of that of the rule's own memory.
     """
 
-    def __init__(self, update: Update, previous: Block | None):
+    def __init__(self, update: UpdateRange, previous: Block | None):
         self.update, self.previous, of = update, previous, update.statement
         self.mu, self.top = float(of.mu), float(of.lipschitz)
         self._choose_basis()
@@ -259,11 +259,11 @@ class Program:
             balanced(parts[4], -w.gap),
         )
 
-    def _function(self, variables: np.ndarray) -> Function:
+    def _function(self, variables: np.ndarray) -> LyapunovFunction:
         upper = np.zeros(self.forward.shape, dtype=object)
         upper[tuple(np.transpose(self.entries))] = variables[:-1]
         matrix = self.forward.T @ (upper + upper.T) @ self.forward / 2
-        return Function(tuple(map(tuple, matrix)), variables[-1] / self.update.statement.mu)
+        return LyapunovFunction(tuple(map(tuple, matrix)), variables[-1] / self.update.statement.mu)
 
 
 def _triangle(forms: Array, kept: list[int]) -> Array:

@@ -21,7 +21,7 @@ from sa_toolkit.theory.curvatures import check_curvatures, check_stationary
 from sa_toolkit.theory.linear.form import LinearForm
 from sa_toolkit.theory.linear.reading import linear_form
 from sa_toolkit.theory.lyapunov import checker, storage, typesetting
-from sa_toolkit.theory.lyapunov.checker import Block, Statement
+from sa_toolkit.theory.lyapunov.checker import Block, Premises
 from sa_toolkit.theory.lyapunov.statement import exact, relevant_states, stated
 from sa_toolkit.theory.scope import require_plain
 
@@ -72,7 +72,7 @@ class Proof(Printed):
         self,
         method: str,
         states: Sequence[str],
-        statement: Statement,
+        statement: Premises,
         certificates: Sequence[Sequence[Block]],
     ):
         self.method, self._states, self._statement = method, tuple(states), statement

@@ -8,7 +8,7 @@ from sa_toolkit.model import checks, limits
 from sa_toolkit.model.methods import Method
 from sa_toolkit.theory.linear.form import LinearForm
 from sa_toolkit.theory.linear.reading import linear_form
-from sa_toolkit.theory.lyapunov.checker import Block, Statement
+from sa_toolkit.theory.lyapunov.checker import Block, Premises
 from sa_toolkit.theory.lyapunov.proof import MOST_UPDATES, Proof
 from sa_toolkit.theory.lyapunov.search import (
     ConstantSearch,
@@ -52,7 +52,7 @@ def largest_step(form: LinearForm, constants: Constants) -> float | None:
     return low
 
 
-def _refusal(form: LinearForm, statement: Statement, constants: Constants) -> AssumptionError:
+def _refusal(form: LinearForm, statement: Premises, constants: Constants) -> AssumptionError:
     step = largest_step(form, constants)
     remedy = (
         "No smaller value of a parameter named step can be proved; change the rule or its gains."
@@ -63,7 +63,7 @@ def _refusal(form: LinearForm, statement: Statement, constants: Constants) -> As
 
 
 def proof_of(
-    method: Method, form: LinearForm, statement: Statement, certificates: list[list[Block]]
+    method: Method, form: LinearForm, statement: Premises, certificates: list[list[Block]]
 ) -> Proof:
     """The proof that these certificates give, checked once more from the statement alone."""
     names = [form.states[i] for i in relevant_states(form)]

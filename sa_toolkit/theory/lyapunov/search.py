@@ -14,8 +14,8 @@ from tqdm import tqdm
 from sa_toolkit.errors import AssumptionError
 from sa_toolkit.model.checks import Array
 from sa_toolkit.theory.lyapunov import checker
-from sa_toolkit.theory.lyapunov.checker import Block, InvalidCertificate, Statement, Update
-from sa_toolkit.theory.lyapunov.program import Decays, Program, Solution
+from sa_toolkit.theory.lyapunov.checker import Block, InvalidCertificate, Premises, UpdateRange
+from sa_toolkit.theory.lyapunov.program import Decays, SemidefiniteProgram, Solution
 
 _MARGINS = 1e-7, 1e-6, 1e-5, 1e-4, 1e-3
 """How strictly the solver meets each inequality. If the exact check fails, the next is tried."""
@@ -57,7 +57,7 @@ def within_range() -> Iterator[None]:
         ) from None
 
 
-def worst_quadratic(update: Update) -> tuple[float, float]:
+def worst_quadratic(update: UpdateRange) -> tuple[float, float]:
     """The largest long-run factor on the second moment over the objectives `h |x|² / 2`, and its h.
 
     On those objectives the inner products of the states follow a closed linear recursion.
@@ -78,10 +78,10 @@ def worst_quadratic(update: Update) -> tuple[float, float]:
     return float(worst.max()), float(curvatures[worst.argmax()])
 
 
-def why_unproved(statement: Statement, k: int) -> str:
+def why_unproved(statement: Premises, k: int) -> str:
     """Say whether the rule, with the gains of update k, is unstable or only unproved."""
     on_quadratics = statement._replace(hessian_lipschitz=0 * statement.mu)
-    factor, curvature = worst_quadratic(Update(on_quadratics, k, k))
+    factor, curvature = worst_quadratic(UpdateRange(on_quadratics, k, k))
     if factor > _CLEARLY_UNSTABLE:
         return (
             f"unstable on the quadratic {curvature:.6g} |x|² / 2, which is in the class: in the "
@@ -99,7 +99,7 @@ def why_unproved(statement: Statement, k: int) -> str:
 
 
 def _checked(
-    program: Program, solution: Solution | None, prices: Array, last: int | None
+    program: SemidefiniteProgram, solution: Solution | None, prices: Array, last: int | None
 ) -> tuple[Block, np.ndarray] | None:
     """The block and its matrix, solved again with wider margins until the exact check passes."""
     if solution is None:
@@ -115,8 +115,8 @@ def _checked(
 class ConstantSearch:
     """The certificates of a rule with constant gains."""
 
-    def __init__(self, statement: Statement):
-        self.program = Program(Update(statement, 1, 1), None)
+    def __init__(self, statement: Premises):
+        self.program = SemidefiniteProgram(UpdateRange(statement, 1, 1), None)
         self.ceiling = 1 - worst_quadratic(self.program.update)[0]
 
     def _attempt(
@@ -183,7 +183,7 @@ class ConstantSearch:
         return next((found[0] for found in passed if found), None)
 
 
-def _block_ends(statement: Statement, updates: int) -> list[int]:
+def _block_ends(statement: Premises, updates: int) -> list[int]:
     """The last update of each block."""
     ends, size = [0], len(statement.rest) * len(statement.queries)
     fall = _FALL ** min(max(1, size / _SMALL_RULE), 2)
@@ -199,7 +199,11 @@ def _block_ends(statement: Statement, updates: int) -> list[int]:
 
 
 def _best_block(
-    program: Program, last: int, prices: Callable[[Decays], Array], index: int, retune: bool
+    program: SemidefiniteProgram,
+    last: int,
+    prices: Callable[[Decays], Array],
+    index: int,
+    retune: bool,
 ) -> tuple[int, tuple[Block, np.ndarray]]:
     """The place in `_SHORTFALLS` of the least cost, sought from `index`, and the checked block."""
     ceiling, start = 1 - worst_quadratic(program.update)[0], index
@@ -229,7 +233,7 @@ def _best_block(
 
 
 def falling_blocks(
-    statement: Statement, updates: int, start: float | None = None, progress: bool | None = None
+    statement: Premises, updates: int, start: float | None = None, progress: bool | None = None
 ) -> Iterator[tuple[Block, np.ndarray]]:
     """Checked blocks with their matrices, or an `AssumptionError` where no further one is found.
 
@@ -241,7 +245,7 @@ def falling_blocks(
     hidden = None if progress is None else not progress
     shown: Any = {"disable": hidden, "leave": bool(progress), "delay": 0 if progress else 1}
     for last in tqdm(_block_ends(statement, updates), "Proving", unit=" blocks", **shown):
-        program = Program(Update(statement, first, last), previous)
+        program = SemidefiniteProgram(UpdateRange(statement, first, last), previous)
         step, count = program.step, last - first + 1
         ahead = max(count, round(min(1 / step, _LOOK_AHEAD * count)))
         sizes = bounds[1] + [0, program.floor * min(1, ahead * step)]

@@ -12,7 +12,7 @@ from sa_toolkit.model import checks
 from sa_toolkit.model.gains import FormulaGain, PowerGain
 from sa_toolkit.model.perturbations import Gaussian, Rademacher, Sphere
 from sa_toolkit.theory.linear.form import Estimator, K, LinearForm
-from sa_toolkit.theory.lyapunov.checker import PowerLaw, Query, Statement
+from sa_toolkit.theory.lyapunov.checker import GradientQuery, PowerLaw, Premises
 from sa_toolkit.theory.theorem import exact_number
 
 _LEAST_CONDITION_NUMBER = Fraction(1001, 1000)
@@ -97,23 +97,23 @@ class _Gains:
         return found
 
 
-def _query(estimator: Estimator, dim: int, gains: _Gains, order: list) -> Query:
+def _query(estimator: Estimator, dim: int, gains: _Gains, order: list) -> GradientQuery:
     one, law = Fraction(1), estimator.perturbation
     if estimator.kind == "gradient":
-        return Query("gradient", one, (), one)
+        return GradientQuery("gradient", one, (), one)
     (factors, width), *more = gains.monomials(gains.polynomial(estimator.width), order).items()
     if more or not width:
         raise AssumptionError(
             f"A proof needs a width that is a number or a power law, not {estimator.width}."
         )
     if estimator.kind == "fdsa":
-        return Query("fdsa", abs(width), factors, one)
+        return GradientQuery("fdsa", abs(width), factors, one)
     if type(law) is Rademacher:
-        return Query("fixed-length", abs(width), factors, Fraction(dim))
+        return GradientQuery("fixed-length", abs(width), factors, Fraction(dim))
     if type(law) is Sphere and estimator.kind == "rdsa":
-        return Query("fixed-length", abs(width), factors, exact(law.radius) ** 2)
+        return GradientQuery("fixed-length", abs(width), factors, exact(law.radius) ** 2)
     if type(law) is Gaussian and estimator.kind == "rdsa":
-        return Query("gaussian", abs(width), factors, one)
+        return GradientQuery("gaussian", abs(width), factors, one)
     raise AssumptionError(
         f"A proof does not cover the directions {law}; use Rademacher(), or Sphere() or Gaussian() "
         "in a rule that multiplies by the direction."
@@ -130,7 +130,7 @@ def relevant_states(form: LinearForm) -> list[int]:
 
 def stated(
     form: LinearForm, mu: Any, lipschitz: Any, noise_var: Any, hessian_lipschitz: Any
-) -> Statement:
+) -> Premises:
     """The statement to prove, or an `AssumptionError` that says what no certificate covers."""
     mu = checks.number("mu (the least curvature)", mu, at_least=1 / _LARGEST, at_most=_LARGEST)
     top = checks.number(
@@ -174,7 +174,7 @@ def stated(
             f"and {len(order)}; use simulation."
         )
     queries = tuple(_query(estimator, form.dim, gains, order) for estimator in form.estimators)
-    return Statement(
+    return Premises(
         form.dim,
         exact(mu),
         max(exact(top), exact(mu) * _LEAST_CONDITION_NUMBER),

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, get_args, get_origin, get_type_hint
 
 from sa_toolkit import files
 from sa_toolkit.errors import InputError, shown
-from sa_toolkit.theory.lyapunov.checker import Block, Statement
+from sa_toolkit.theory.lyapunov.checker import Block, Premises
 
 _FORMAT, _VERSION = "sa-toolkit proof", 1
 _LARGEST_FILE = 64 * 2**20
@@ -22,7 +22,7 @@ class Content(NamedTuple):
 
     method: str
     states: tuple[str, ...]
-    statement: Statement
+    statement: Premises
     certificates: tuple[tuple[Block, ...], ...]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sa_toolkit.latex import escaped
 from sa_toolkit.theory.lyapunov import checker
-from sa_toolkit.theory.lyapunov.checker import Block, Function, Statement
+from sa_toolkit.theory.lyapunov.checker import Block, LyapunovFunction, Premises
 
 _DIGITS = 5
 
@@ -31,7 +31,7 @@ def _rows(rows: Iterable[Iterable[str]]) -> str:
     return " \\\\\n".join(" & ".join(row) for row in rows)
 
 
-def _function(name: str, function: Function) -> list[str]:
+def _function(name: str, function: LyapunovFunction) -> list[str]:
     entries = _rows((_number(x, ROUND_HALF_EVEN) for x in row) for row in function.matrix)
     gap = f"{'-' if function.gap < 0 else '+'} {_number(abs(function.gap), ROUND_HALF_EVEN)}"
     matrix = f"\\begin{{pmatrix}}\n{entries}\n\\end{{pmatrix}}"
@@ -83,7 +83,7 @@ def latex(
     method: str,
     assumptions: str,
     states: Sequence[str],
-    statement: Statement,
+    statement: Premises,
     certificates: Sequence[Sequence[Block]],
     maps: Sequence[Sequence[np.ndarray]],
 ) -> str:

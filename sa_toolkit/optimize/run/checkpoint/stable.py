@@ -18,7 +18,7 @@ from sa_toolkit.optimize.kinks.bias_allowance import KinkEvidence
 from sa_toolkit.optimize.kinks.hinge_fit import Hinge
 from sa_toolkit.optimize.kinks.many_kinks import Roughness
 from sa_toolkit.optimize.local.active_set import ActiveSet
-from sa_toolkit.optimize.local.confidence_radius import Assessment
+from sa_toolkit.optimize.local.confidence_radius import AssessedPoint
 from sa_toolkit.optimize.local.newton import LocalState, Round
 from sa_toolkit.optimize.named.calibration import Calibration
 from sa_toolkit.optimize.named.tail_average import TailSegment
@@ -220,10 +220,10 @@ def refit(part: Part) -> Driver:
     it inherits that batch, so that no measurement is ever paired with another point.
     """
     chosen, batch = options(part), part["batch"]
-    answer = _built(Assessment, part["answer"], _ANSWER)
+    answer = _built(AssessedPoint, part["answer"], _ANSWER)
     common = _fields({"fun_error": np.inf} | part["progress"], _PROGRESS)  # Older files lack it.
     common |= {"history": _built(History, part["history"], _HISTORY), "assessment": answer}
-    answer = answer or Assessment(common["x"])
+    answer = answer or AssessedPoint(common["x"])
     local = part["local"] and _refit_local(part["local"], answer)
     state: DefaultState | NamedState
     if named := part.get("named"):
@@ -256,7 +256,7 @@ def refit(part: Part) -> Driver:
     return Driver(Snapshot(chosen, state, task, batch["values"][counted:], uncounted))
 
 
-def _refit_local(part: Part, answer: Assessment) -> LocalState:
+def _refit_local(part: Part, answer: AssessedPoint) -> LocalState:
     bounds = _fields(part["active_set"], _ACTIVE_SET)
     kinks = KinkEvidence(
         **_fields(part["curvature_peak"], _PEAK),
@@ -275,7 +275,7 @@ def _refit_local(part: Part, answer: Assessment) -> LocalState:
 
 
 def _refit_search(
-    chosen: Options, part: Part, answer: Assessment, local: LocalState | None
+    chosen: Options, part: Part, answer: AssessedPoint, local: LocalState | None
 ) -> SearchState:
     """Start the default method at the answer, and put back what is known of each stage."""
     search = stages.begin(replace(chosen.problem, start=answer.x))

@@ -17,7 +17,7 @@ from sa_toolkit.model.problem import Problem
 from sa_toolkit.studies.counts.tuning.knobs import Knobs
 from sa_toolkit.studies.goals import Goal
 from sa_toolkit.studies.settings import Settings
-from sa_toolkit.verify.quantities import Sample, sample
+from sa_toolkit.verify.quantities import QuantitySample, sample
 
 HOLD = 2
 """A target must hold until this many times its count, so that passing through it is not enough."""
@@ -52,7 +52,7 @@ class GainTrials:
         """With a seed that nothing has used."""
         return self.settings.stream(next(self._streams))
 
-    def at_start(self, method: Method) -> Sample:
+    def at_start(self, method: Method) -> QuantitySample:
         """The quantity in two runs of one update, which show its first value and its kind."""
         runs = replace(self.settings, runs=2, steps=1).simulate(self.problem, method, self.start)
         return sample(runs, self.goal.quantity)

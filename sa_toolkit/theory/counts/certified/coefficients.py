@@ -65,7 +65,7 @@ class Localisation(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Coefficients:
+class BlockCoefficients:
     """Each has a column for each block. The endless block is judged by its first update."""
 
     setting: Family

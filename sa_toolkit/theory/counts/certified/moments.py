@@ -8,7 +8,11 @@ import numpy as np
 
 from sa_toolkit.model.checks import Array
 from sa_toolkit.theory.counts.certified.blocks import HORIZON, SLACK, log_sum, peaks, raised
-from sa_toolkit.theory.counts.certified.coefficients import Coefficients, formula, log_couplings
+from sa_toolkit.theory.counts.certified.coefficients import (
+    BlockCoefficients,
+    formula,
+    log_couplings,
+)
 from sa_toolkit.theory.counts.certified.curved_steps import LOCAL
 from sa_toolkit.theory.counts.certified.family import Family
 
@@ -36,9 +40,9 @@ class MomentBounds:
         return block - (int(self.starts[block]) > k)
 
     @cached_property
-    def coefficients(self) -> Coefficients:
+    def coefficients(self) -> BlockCoefficients:
         """Those of the recursion, in each block."""
-        return Coefficients(self.setting, self.starts, self.orders)
+        return BlockCoefficients(self.setting, self.starts, self.orders)
 
     @cached_property
     def start_part(self) -> Array:

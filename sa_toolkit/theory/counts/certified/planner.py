@@ -14,7 +14,7 @@ from sa_toolkit.model.checks import Array
 from sa_toolkit.model.gains import PowerGain
 from sa_toolkit.model.methods import Method
 from sa_toolkit.theory.counts.certified.blocks import HORIZON, block_starts
-from sa_toolkit.theory.counts.certified.coefficients import Coefficients
+from sa_toolkit.theory.counts.certified.coefficients import BlockCoefficients
 from sa_toolkit.theory.counts.certified.family import Family
 from sa_toolkit.theory.counts.certified.moments import MomentBounds
 from sa_toolkit.theory.counts.certified.radii import certified_run, total_shortfall
@@ -71,7 +71,7 @@ def _first_width(setting: Family, target: Target, widest: float) -> float:
     for _ in range(24):
         middle = (low + high) / 2
         trial = replace(setting, width=PowerGain(math.exp(middle)), rounding=EXACT)
-        fits = Coefficients(trial, np.ones(1), 1).bias[0] <= allowed
+        fits = BlockCoefficients(trial, np.ones(1), 1).bias[0] <= allowed
         low, high = (middle, high) if fits else (low, middle)
     return min(float(f"{math.exp(high):.3g}"), widest)
 
