@@ -5,6 +5,8 @@ import multiprocessing
 import os
 import pickle
 import random
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -124,6 +126,17 @@ def test_a_worker_that_dies_is_one_failed_measurement(tmp_path):
         broken = sa.minimize(fun, [0, 0], args=True, workers=pool, **options)
     assert broken.status == 4 and "resume the run with a new one" in broken.message
     assert broken.optimizer.run(measure).nfev == 60
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="Windows does not tell a child that its parent died")
+def test_workers_end_with_a_parent_that_is_killed():
+    fun = "lambda x: print(flush=True) or time.sleep(100)"
+    code = f"import time, sa_toolkit as sa; sa.minimize({fun}, [0], workers=2)"
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as parent:
+        assert parent.stdout.readline()
+        parent.kill()
+        parent.communicate(timeout=50)  # It returns when no worker holds the pipe open.
 
 
 GLOBAL_NOISE = np.random.default_rng(0)

@@ -8,6 +8,8 @@ import os
 import pickle
 import random
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -22,6 +24,7 @@ from sa_toolkit.errors import InputError, shown
 
 # The code of these packages holds no generator of the user's.
 _LIBRARIES = {"numpy", "scipy", "numba", "pandas", *sys.stdlib_module_names}
+_WATCH_SECONDS = 1.0  # A worker whose parent has been killed goes on for at most this long.
 
 
 class Failure(NamedTuple):
@@ -113,6 +116,18 @@ def _generators_within(fun: Callable[..., Any]) -> list[Any]:
     return found
 
 
+def _end_with_parent() -> None:
+    """Make this worker end soon after its parent is killed. On Windows this has no effect."""
+    parent = os.getppid()
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 class Processes(ThreadPoolExecutor):
     """Worker processes, each with a thread that waits for it and replaces it if it dies.
 
@@ -129,7 +144,7 @@ class Processes(ThreadPoolExecutor):
     def _new_pool(self) -> Any:
         from loky import ProcessPoolExecutor
 
-        self._pools.append(pool := ProcessPoolExecutor(1))
+        self._pools.append(pool := ProcessPoolExecutor(1, initializer=_end_with_parent))
         return pool
 
     def submit(self, fun: Any, /, *arguments: Any) -> Future[Any]:  # type: ignore[override]
