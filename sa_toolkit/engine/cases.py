@@ -166,7 +166,6 @@ def _called(recipe: Recipe, state: dict[str, Array], others: list[Shape], fault:
     name, function = name_of(recipe.method.rule), partial(recipe.update, list(state), None)
     opaques = [routine.opaque for routine in recipe.forms.routines.values() if routine.opaque]
     is_sound = all(one.compilable and one.fault.is_repeatable for one in opaques)
-    is_sound &= not recipe.forms.common_random_numbers  # compiled requests share no draws
     is_sound &= recipe.quantities is None or recipe.quantities.can_follow_a_compiled_rule
     compilable = recipe if is_sound and fault.remedy != FAITHFUL else None
     return Opaque(name, fault, function, (*carried, *others), (*carried, *shown), True, compilable)

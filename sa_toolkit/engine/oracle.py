@@ -16,6 +16,7 @@ from sa_toolkit.model.methods.run import Oracle
 from sa_toolkit.model.objectives import Quadratic
 from sa_toolkit.model.perturbations import Cycle, Drawn, Perturbation, ZigZag
 from sa_toolkit.model.problem import Problem
+from sa_toolkit.tracing.capture import Routine
 from sa_toolkit.tracing.generator import TracedGenerator
 from sa_toolkit.tracing.tracer import Tracer, lift
 
@@ -123,17 +124,18 @@ class Simulated(Oracle):
 
     def true_gradient(self, point: Any) -> Any:
         """The gradient before the problem's `Noise`."""
-        return np.reshape(self._forms.gradient(self.sampling(), *self._inputs(point)), self._dim)
+        return np.reshape(self._sampled(self._forms.gradient, point), self._dim)
 
     def centred(self, point: Any) -> Any:
         """The point as the objective sees it, once that has drifted."""
         return point - self._state["shifts"] if "shifts" in self._state else point
 
-    def _inputs(self, point: Any) -> list[Any]:
-        return [self.centred(point), *([self._state["chain"]] if "chain" in self._state else [])]
+    def _sampled(self, routine: Routine, point: Any) -> Any:
+        chain = [self._state["chain"]] if "chain" in self._state else []
+        return routine(self.sampling(), self.centred(point), *chain)
 
     def _value(self, point: Any) -> Any:
-        return np.reshape(self._forms.value(self.sampling(), *self._inputs(point)), ())
+        return np.reshape(self._sampled(self._forms.value, point), ())
 
     def _lifted(self, value: Any) -> Any:
         return lift(self.rng.tape, value) if isinstance(self.rng, TracedGenerator) else value

@@ -89,7 +89,7 @@ class Recipe:
         problem, method, state = self.problem, self.method, dict(zip(names, inputs, strict=False))
         k, cycle, *shapes = inputs[len(names) :]
         k, x = as_python(k.astype(int)), state["iterates"]
-        oracle = Simulated(problem, self._measured, method.directions, rng, state, cycle)
+        oracle = Simulated(problem, self.measured, method.directions, rng, state, cycle)
         pairs = zip(method.gains.items(), shapes, strict=False)
         gains = {name: scaled(gain, shape) for (name, gain), shape in pairs}
         own = {name[4:]: state[name] for name in names if name.startswith("run.")}
@@ -121,7 +121,7 @@ class Recipe:
         return self.problem.objective.noise_free() if self.problem.sampled else self.forms
 
     @cached_property
-    def _measured(self) -> Forms:
+    def measured(self) -> Forms:
         """The forms. In plain Python, a value shares a gradient's draws only through the graph."""
         forms, is_shared = self.forms, self.counted and self.forms.common_random_numbers
         if is_shared and forms.own.graph and self.method.needs(self.problem.dim).gradients:

@@ -122,7 +122,7 @@ class Routine:
     def common_draws(self, rng: Any) -> Callable[[], Any]:
         """Draw once. Each generator that the result makes gives this routine those same draws."""
         if not isinstance(rng, TracedGenerator):
-            return partial(np.random.default_rng, rng.integers(2**63))
+            return partial(np.random.default_rng, int(rng.random() * 2**52))
         laws = [(n.detail, n.shape) for n in self.graph.draws] if self.graph else [("unit", ())]
         return partial(TracedGenerator, rng.tape, [rng.draw(*law).node for law in laws])
 

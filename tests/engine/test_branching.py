@@ -50,6 +50,17 @@ def backtracking(run, step, width):
         run.descend(0.01, run.differences(width))
 
 
+def armijo(run, step):
+    """A line search on the batch of its gradient, between draws of its own."""
+    value, gradient = run.measure(run.x), run.gradient(run.x)
+    while (
+        step > 0.01
+        and run.measure(run.x - step * gradient) > value - step * gradient @ gradient / 2
+    ):
+        step *= run.rng.uniform(0.3, 0.7)
+    run.x = run.x - step * gradient + 0.01 * run.rng.integers(3)
+
+
 def huber(x):
     size = np.sqrt(np.sum((x - DATA[0]) ** 2))
     if size < 1:
@@ -88,6 +99,7 @@ BACKTRACKING = sa.CustomMethod(backtracking, None, sa.Hadamard(), step="1/k**0.3
 HUBER = sa.Problem.from_function(huber, 3, sa.Noise(0.1, law="laplace"), domain=sa.Box(-1, 2))
 REJECTION = sa.Problem.from_sampler(rejection, 3, args=(DATA,))
 CHAIN = sa.Problem.from_sampler(lambda x, rng, s, d=DATA: x - d[s], 3, state=0, transition=switch)
+COMMON = {"common_random_numbers": True}
 CASES = {
     "kesten": (BOWL, KESTEN),
     "kesten, compiled by its user": (BOWL, KESTEN.replace(rule=numba.njit(kesten))),
@@ -95,6 +107,14 @@ CASES = {
     "a rule and an objective": (HUBER, BACKTRACKING),
     "a rule and a traced sampler": (
         sa.Problem.from_sampler(batch_loss, 3, args=(DATA,)),
+        BACKTRACKING.replace(perturbation=None, step=0.05),
+    ),
+    "common draws for values and gradients": (
+        sa.Problem.from_sampler(batch_loss, 3, sa.Noise(0.01), args=(DATA,), **COMMON),
+        sa.CustomMethod(armijo, step=1.0),
+    ),
+    "common draws for a sampler that branches": (
+        sa.Problem.from_sampler(rejection, 3, sa.Noise(0.01), args=(DATA,), **COMMON),
         BACKTRACKING.replace(perturbation=None, step=0.05),
     ),
     "a sampler": (REJECTION, sa.SPSA(0.02, 0.5)),

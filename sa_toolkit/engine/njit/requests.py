@@ -35,6 +35,13 @@ _NUMPY_LAWS = {
     "integers": "generator.integers(int({}), int({}))",
     "binomial": "generator.binomial(int({0}), {1}) if 0 <= {1} <= 1 else np.nan",
 }
+# A call of a sampler with common random numbers lies between "draws" of these two laws. They give
+# the generator the update's common seed, and then the state that it had.
+_ADDRESS = "integers_at(run.memory_)[-1]"
+_SWITCHES = {
+    "common": f"kept = state_of({_ADDRESS}); reseed({_ADDRESS}, run.common_seed_)",
+    "independent": f"restore({_ADDRESS}, kept)",
+}
 
 
 class _NumpyDraws(TracedGenerator):
@@ -63,6 +70,10 @@ for _law in (
 
 class _NumpyPrinter(Printer):
     def _draw(self, node: Node) -> None:
+        if node.detail in _SWITCHES:
+            for statement in _SWITCHES[node.detail].split("; "):
+                self.line(statement)
+            return
         slots = ", ".join(["{}"] * len(node.args))
         formula = _NUMPY_LAWS.get(node.detail, f"generator.{node.detail}({slots})")
         self.arrays[node] = self.new_array(node.size, node.detail)
@@ -77,12 +88,22 @@ class _WithNumpyDraws(Routine):
     def __call__(self, rng: Any, *inputs: Any) -> Any:
         if self.opaque is not None:
             return call(replace(self.opaque, seeded=False), rng, inputs)[0]
-        if self.code is None or self.trace is None or self.code.rng_at is None:
+        if not (self.plain and self.code and self.trace) or self.code.rng_at is None:
             return super().__call__(rng, *inputs)
         pairs = zip(inputs, self.trace.examples[0], strict=True)
         typed = [Tracer(rng.tape, lift(rng.tape, x).node, kind_of(e.dtype)) for x, e in pairs]
         with tracing(rng.tape, watched=False) as stand_in:
             return lift(rng.tape, self.code(rng, *map(np.copy, typed), stand_in=stand_in))
+
+
+class _WithCommonDraws(Simulated):
+    """An oracle whose every call of the sampler starts from the update's common seed."""
+
+    def _sampled(self, routine: Routine, point: Any) -> Any:
+        self.rng.draw("common", ())
+        found = super()._sampled(routine, point)
+        self.rng.draw("independent", ())
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +127,9 @@ class Requests:
 
     def __init__(self, opaque: Opaque, places: Sequence[int]):
         recipe, self._shapes, self._places = opaque.compilable, opaque.shapes, places
-        drawing = {name: _WithNumpyDraws(**vars(r)) for name, r in recipe.forms.routines.items()}
-        forms: Forms = recipe.forms.replacing(drawing)
+        drawing = {name: _WithNumpyDraws(**vars(r)) for name, r in recipe.measured.routines.items()}
+        forms: Forms = replace(recipe.forms.replacing(drawing), common_random_numbers=False)
+        self.shares_draws = recipe.forms.common_random_numbers
         self.recipe, self.names = replace(recipe, forms=forms), list(recipe.first_state())
         self.text, self.scratch = "", 0
         self.arrays: list[np.ndarray] = []
@@ -123,7 +145,8 @@ class Requests:
         inputs: list[Any] = [Tracer(tape, node) for node in nodes]
         state, rng = dict(zip(self.names, inputs, strict=False)), _NumpyDraws(tape)
         parts = recipe.problem, recipe.forms, recipe.method.directions
-        oracle = Simulated(*parts, rng, state, inputs[count + 1])
+        kind = _WithCommonDraws if self.shares_draws else Simulated
+        oracle = kind(*parts, rng, state, inputs[count + 1])
         with np.errstate(all="ignore"):
             found = answer(oracle, inputs[: len(self._shapes)], *inputs[len(self._shapes) :])
         if oracle.measurements:

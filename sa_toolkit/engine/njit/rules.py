@@ -23,7 +23,7 @@ from numba.extending import (
 from sa_toolkit.engine.njit.functions import CompiledCall, call_opening, jitted
 from sa_toolkit.engine.njit.loading import compiled_text
 from sa_toolkit.engine.njit.requests import Requests
-from sa_toolkit.engine.njit.seeding import reseed
+from sa_toolkit.engine.njit.seeding import reseed, restore, state_of
 from sa_toolkit.model.gains import Constant
 from sa_toolkit.model.methods import Method
 from sa_toolkit.model.perturbations import Rademacher
@@ -34,6 +34,7 @@ _METHODS = ("direction", "measure", "difference", "differences", "probe", "gradi
 _FIELDS = (
     ("rng", numba.typeof(np.random.default_rng(0))),
     *((name, numba.int64) for name in ("k", "dim", "memory_", "table_", "pool_", "used_")),
+    ("common_seed_", numba.float64),
     # The directions that this update has taken, the first of them, and if that is not yet given.
     *(("taken_", numba.int64), ("first_", numba.float64[::1]), ("is_ahead_", numba.boolean)),
 )
@@ -106,6 +107,7 @@ def _update_text(opaque: Opaque, requests: Requests) -> tuple[str, dict[str, tup
     dim, length = opaque.shapes[0][0], requests.add_beginning()
     fields, accessors, left = dict[str, tuple[str, Any]](), "", ""
     lines = ["run = borrowed(helper, RUN)", "run.used_ = 0"]
+    lines += ["run.common_seed_ = run.rng.random()"] * requests.shares_draws
     lines.append(f"run.k = int(floats_at(address + {places[len(requests.names)]})[0])")
     for i, own in enumerate(requests.names):
         if i and not own.startswith("run."):
@@ -228,9 +230,10 @@ def compiled_rule(opaque: Opaque) -> CompiledCall:
         _RUN.format(dim=dim, pool=pool, most_directions=cycle[0] or -1)
         + f"\n{requests.text}{update}"
     )
-    named = ("rule", jitted(method.rule, True)), ("reseed", reseed), ("carray", numba.carray)
+    named = {"rule": jitted(method.rule, True), "carray": numba.carray}
+    named |= {"reseed": reseed, "state_of": state_of, "restore": restore}
     signs = "direction" if type(method.directions) is Rademacher else "own_signs"
-    space = _compiled(text, (*named, *requests.named), tuple(fields.items()), signs)
+    space = _compiled(text, (*named.items(), *requests.named), tuple(fields.items()), signs)
 
     def helper(address: int, rng: np.random.Generator) -> tuple[Any, Any]:
         # Zeros lie before the pool. They are the direction of an update that takes none.

@@ -91,3 +91,18 @@ def reseed(address: int, unit: float) -> None:
     for i in range(4):
         words_at(integers_at(address)[0])[_PLACES[i]] = words[i]
     integers_at(address)[1] = 0  # no half of a word is left over
+
+
+@inlined
+def state_of(address: int) -> Any:
+    """All the state of the PCG64 at this `state_address`: four words, and any half of one."""
+    words = words_at(integers_at(address)[0])
+    return words[0], words[1], words[2], words[3], words_at(address)[1]
+
+
+@inlined
+def restore(address: int, state: Any) -> None:
+    """Give the PCG64 at this `state_address` a state from `state_of`."""
+    for i in range(4):
+        words_at(integers_at(address)[0])[i] = state[i]
+    words_at(address)[1] = state[4]
