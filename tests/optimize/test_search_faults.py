@@ -69,10 +69,15 @@ def test_the_remedy_for_a_penalty_is_named_and_works():
     ],
 )
 def test_a_flat_direction_is_named_and_gets_no_forecast(mean, dim, words):
-    result = sa.minimize(noisy(mean, 0.05, 0), np.zeros(dim), maxfev=300 * dim, rng=0)
-    assert words in result.message and "penalty" not in result.message
+    results = [
+        sa.minimize(noisy(mean, 0.05, seed), np.zeros(dim), maxfev=300 * dim, rng=seed)
+        for seed in range(5)
+    ]
+    named = [result for result in results if words in result.message]
+    assert len(named) >= 4  # About one run in 40 ends before it can tell.
+    assert not any("penalty" in result.message for result in results)
     with pytest.raises(sa.AssumptionError, match="flat"):
-        sa.forecast(result, tol=0.05)
+        sa.forecast(named[0], tol=0.05)
 
 
 @pytest.mark.slow

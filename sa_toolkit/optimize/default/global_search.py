@@ -67,9 +67,8 @@ _MIN_ARCHIVE, _ARCHIVE_FACTOR = 80, 3
 # Tuned: it is refitted after its coefficients over this number of measurements, or over the second
 # if it is diagonal. The archive over the third number is the most.
 _FULL_REFITS, _DIAGONAL_REFITS, _ARCHIVE_REFITS = 8, 3, 4
-# Tuned: that interval is this much longer after a poor fit. It is shorter by the second factor
-# while a diagonal surrogate's steps are at least the third number long.
-_POOR_FIT_DELAY, _LONG_STEP_HASTE, _NEARLY_MAX_STEP = 2, 4, 1.9
+# Tuned: that interval is this much longer after a poor fit.
+_POOR_FIT_DELAY = 2
 # Tuned: a surrogate is used if its prediction error is below this share of the values' spread.
 _MAX_RELATIVE_ERROR = 0.5
 # Tuned: a surrogate step is at most this long, in standard deviations for each variable.
@@ -373,7 +372,6 @@ class Generation:
         if not np.isfinite(np.append(scales, step)).all():
             return state
         value_at_x = model.level + float((model.gradient + gradient) @ z) / 2
-        is_hurried = not (is_full or length < _NEARLY_MAX_STEP)
         return replace(
             state,
             distribution=replace(old, root=old.root @ (axes * scales @ axes.T)),
@@ -382,7 +380,7 @@ class Generation:
             acceptance_value=value_at_x + _ACCEPT_ERRORS * model.prediction_error,
             hessian=hessian,
             prediction_error=model.prediction_error,
-            refit_in=interval // _LONG_STEP_HASTE if is_hurried else interval,
+            refit_in=interval,
         )
 
 

@@ -50,9 +50,8 @@ _REVERSAL_DAMPING, _FULL_STEP_SHARE = 4, 0.9
 _STEP_DISCOUNT = 10
 # Tuned: an expansion beyond this factor divides it by the factor to the second number's power.
 _DISCOUNTED_EXPANSION, _EXPANSION_DISCOUNT = 1.2, 3
-# Tuned: a step shorter than this stays in place. The bounds keep their evidence, and after the
-# second number of measurements, expansions are damped.
-_SHORT_STEP, _DAMPING_START = 0.5, 100
+# Tuned: after a step shorter than this, the bounds keep their evidence.
+_SHORT_STEP = 0.5
 # Tuned: a round is unsuccessful if the curvature's z is below this. A region that expands by more
 # than the second factor is excused, as it may yet show curvature.
 _MIN_CURVATURE_Z, _EXCUSED_EXPANSION = 2, 1.4
@@ -102,8 +101,6 @@ class LocalState:
         The standard deviation of the pure error, and whether any replicates differ.
     has_significant_gradient
         Whether the last fit showed that its centre was no solution.
-    headroom
-        The factor that would take the region back to a size that proved too large.
     free_radius
         The confidence radius in the free variables alone.
     """
@@ -126,7 +123,6 @@ class LocalState:
     is_noisy: bool = False
     has_significant_gradient: bool = False
     kink_evidence: KinkEvidence = field(default_factory=KinkEvidence)
-    headroom: float = np.inf
     free_radius: float = np.inf
 
     @property
@@ -284,7 +280,7 @@ class Round:
         x = np.where(side, np.where(side < 0, problem.lower, problem.upper), state.x)
         guess = HessianEstimate.from_guess(hessian[new])
         state = replace(state, x=x, region=region, hessian=guess, active_set=active_set, step=0 * x)
-        state = replace(state, kink_evidence=KinkEvidence(), headroom=np.inf)
+        state = replace(state, kink_evidence=KinkEvidence())
         return replace(state, assessment=AssessedPoint(x), effective_size=0, valid_rounds=0)
 
 
@@ -325,8 +321,6 @@ def _with_next_region(
     state: LocalState, model: LocalModel, factor: float, length: float
 ) -> LocalState:
     """Update the trust region and the counts of bad rounds, after a Newton step of this length."""
-    is_settled = length < _SHORT_STEP and state.spent > _DAMPING_START
-    factor, headroom = trust_region.damped(factor, state.headroom if is_settled else np.inf)
     region = trust_region.next_region(model, state.x, factor)
     growth = model.relative_size(region)
     is_excused = growth > _EXCUSED_EXPANSION
@@ -338,7 +332,6 @@ def _with_next_region(
     return replace(
         state,
         region=region,
-        headroom=headroom,
         effective_size=state.effective_size / discount,
         irregular_rounds=irregular_rounds,
         unsuccessful_rounds=max(0, state.unsuccessful_rounds + (1 if is_unsuccessful else -1)),

@@ -42,16 +42,9 @@ _LACK_OF_FIT = _Controller(2, 1 / 2, 0.1)
 # Tuned: only a more precise fit can rule out a kink behind a skew. Meanwhile the region expands by
 # up to the second number in each round, towards this higher nonlinearity.
 _UNEXCLUDED_KINK, _UNEXCLUDED_KINK_FACTOR = _Controller(0.68, 0.7, 0.0), 1.15
-# Tuned: a quadratic's variance inflation is from the priors alone, so it expands by this at least.
-_QUADRATIC_FACTOR = 1.3
 # Tuned: a field's region serves only to show the Jacobian. It shrinks until the Jacobian's relative
 # error is the first number, or up to the second if that lessens the bias of a kink.
 _JACOBIAN_ERROR, _MAX_JACOBIAN_ERROR = 0.13, 0.22
-# Tuned: nonlinearity matters less on the way down a slope. Since a bound may bar that way, the
-# slope counts for at most this many times the signal for each unit of Newton's step.
-_MAX_SLOPE = 6
-# Tuned: higher terms add to the error of an omitted Hessian, so they count this much more.
-_OMITTED_HESSIAN_FACTOR = 1.4
 # Tuned: expansion gains little once the noise at the edge is the first number times that at the
 # centre. Beyond the second number the region shrinks, by the excess to this power.
 _HOLD_NOISE_GROWTH, _MAX_NOISE_GROWTH, _NOISE_GROWTH_POWER = 2.0, 2.5, 0.7
@@ -61,9 +54,6 @@ _NOISELESS_SIGNAL, _UNROUNDED_SIGNAL, _NOISELESS_FACTOR = 1e6, 1e10, 0.1
 # Tuned: while the curvature's z is below the first number of a pair, the region expands by at least
 # the second. That z is capped by the last constant over the error of Newton's step.
 _EXPANSIONS, _STEP_ERROR_Z = ((2, 2.2), (3, 1.5), (6, 1.0)), 1.5
-# Tuned: a factor below this marks the old size as too large. The limit that this sets on expansion
-# eases by the second factor in each round, since the size may have seemed too large by chance.
-_TOO_LARGE_FACTOR, _HEADROOM_EASING = 0.8, 1.05
 # Tuned: each round scales the axes by their curvatures to minus this power. The power 1/2 would
 # equalise them at once, and follow the noise.
 _SHAPING_POWER = 0.35
@@ -99,10 +89,7 @@ def _bias_factor(
 ) -> float:
     """Return the least of the factors that the higher terms and the signs of a kink ask for."""
     problem, fit, identity = model.problem, model.fit, np.eye(model.dim)
-    factor = _INFLATION.factor(fit.variance_inflation())
-    if not problem.is_vector_valued and fit.is_quadratic:
-        factor = max(factor, _QUADRATIC_FACTOR)
-    factor = min(factor, _NONLINEARITY.factor(nonlinearity))
+    factor = min(_INFLATION.factor(fit.variance_inflation()), _NONLINEARITY.factor(nonlinearity))
     if problem.is_vector_valued:
         jacobian_error, least = model.hessian_relative_error, _FIELD_KINK.min_factor
         affordable = float(np.clip(jacobian_error / _MAX_JACOBIAN_ERROR, least, 1))
@@ -123,11 +110,7 @@ def size_factor(model: LocalModel, tests: ShapeTests | None, step: float) -> flo
     curvature is not significant. It does not shrink to less than half of the step.
     """
     fit, error = model.fit, model.step_length(model.gradient_errors) or TINY
-    slope = float(np.linalg.norm(model.to_model @ model.gradient))
-    slope = min(slope, _MAX_SLOPE * fit.signal * step)
-    nonlinearity = fit.nonlinearity() * (fit.signal / (fit.signal + slope / 2)) ** 0.5
-    if model.basis.omits_hessian:
-        nonlinearity *= _OMITTED_HESSIAN_FACTOR
+    nonlinearity = fit.nonlinearity()
     factor = _bias_factor(model, tests, nonlinearity, error)
     # Common random numbers leave an error in the slope, which grows outwards but does no harm.
     growth = 1.0 if model.problem.common_random_numbers else fit.noise.growth
@@ -143,18 +126,6 @@ def size_factor(model: LocalModel, tests: ShapeTests | None, step: float) -> flo
             if z < threshold:
                 return max(factor, expansion if nonlinearity < 1 else 1.0)
     return max(factor, min(1.0, step / 2))
-
-
-def damped(factor: float, headroom: float) -> tuple[float, float]:
-    """Limit an expansion so that the size does not oscillate. Return it with the new headroom.
-
-    The headroom is the factor that leads back to a size which proved too large. One round may use
-    its square root. It grows for as long as more expansion is asked for.
-    """
-    if factor < _TOO_LARGE_FACTOR:
-        return factor, 1 / factor
-    allowed = min(factor, headroom**0.5)
-    return allowed, _HEADROOM_EASING * (factor / allowed) ** 0.5 * headroom / allowed
 
 
 def next_region(model: LocalModel, x: Array, factor: float) -> Array:

@@ -29,7 +29,7 @@ from sa_toolkit.optimize.run.named_schedule import NamedState
 from sa_toolkit.optimize.run.state import Task
 
 FORMAT, VERSION = "sa-toolkit optimizer", 7
-REVISION = 4
+REVISION = 5
 """The revision of the algorithm. Raise it with any change to where a seeded run measures."""
 
 _MOST_BYTES = 2**30  # No run writes this much, and reading it could exhaust the memory.
