@@ -129,13 +129,14 @@ def test_a_worker_that_dies_is_one_failed_measurement(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(os.name != "posix", reason="Windows does not tell a child that its parent died")
+@pytest.mark.skipif(os.name != "posix", reason="workers watch their parent only on POSIX")
 def test_workers_end_with_a_parent_that_is_killed():
     fun = "lambda x: print(flush=True) or time.sleep(100)"
     code = f"import time, sa_toolkit as sa; sa.minimize({fun}, [0], workers=2)"
     with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as parent:
         assert parent.stdout.readline()
         parent.kill()
+        parent.wait()
         parent.communicate(timeout=50)  # It returns when no worker holds the pipe open.
 
 

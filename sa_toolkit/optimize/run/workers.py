@@ -12,7 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache
 from queue import SimpleQueue
 from types import CodeType, FunctionType, ModuleType
@@ -116,16 +116,18 @@ def _generators_within(fun: Callable[..., Any]) -> list[Any]:
     return found
 
 
-def _end_with_parent() -> None:
-    """Make this worker end soon after its parent is killed. On Windows this has no effect."""
-    parent = os.getppid()
+def _end_with(parent: int) -> None:
+    """Make this worker end soon after that process has, even if it already has. Windows cannot."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(_WATCH_SECONDS)
+        with suppress(OSError):
+            while True:
+                os.kill(parent, 0)  # This sends no signal, and raises if there is no such process.
+                time.sleep(_WATCH_SECONDS)
         os._exit(1)
 
-    threading.Thread(target=watch, daemon=True).start()
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
 
 
 class Processes(ThreadPoolExecutor):
@@ -144,7 +146,8 @@ class Processes(ThreadPoolExecutor):
     def _new_pool(self) -> Any:
         from loky import ProcessPoolExecutor
 
-        self._pools.append(pool := ProcessPoolExecutor(1, initializer=_end_with_parent))
+        pool = ProcessPoolExecutor(1, initializer=_end_with, initargs=(os.getpid(),))
+        self._pools.append(pool)
         return pool
 
     def submit(self, fun: Any, /, *arguments: Any) -> Future[Any]:  # type: ignore[override]
