@@ -115,9 +115,8 @@ class RuleLog:
         if odd := [
             given for given, own in zip(self._updates, shapes, strict=True) if own != shapes[0]
         ]:
-            return [
-                TraceComparison(odd[0], np.zeros(0), None, None, True)
-            ]  # a trace has no branches
+            # A trace has no branches.
+            return [TraceComparison(odd[0], np.zeros(0), None, None, True)]
         try:
             return list(trace_of(code, self._updates).compare(self._updates))
         except InputError:  # it asked for more than it did in Python
