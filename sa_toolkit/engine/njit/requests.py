@@ -39,8 +39,8 @@ _NUMPY_LAWS = {
 # the generator the update's common seed, and then the state that it had.
 _ADDRESS = "integers_at(run.memory_)[-1]"
 _SWITCHES = {
-    "common": f"kept = state_of({_ADDRESS}); reseed({_ADDRESS}, run.common_seed_)",
-    "independent": f"restore({_ADDRESS}, kept)",
+    "common": [f"kept = state_of({_ADDRESS})", f"reseed({_ADDRESS}, run.common_seed_)"],
+    "independent": [f"restore({_ADDRESS}, kept)"],
 }
 
 
@@ -71,7 +71,7 @@ for _law in (
 class _NumpyPrinter(Printer):
     def _draw(self, node: Node) -> None:
         if node.detail in _SWITCHES:
-            for statement in _SWITCHES[node.detail].split("; "):
+            for statement in _SWITCHES[node.detail]:
                 self.line(statement)
             return
         slots = ", ".join(["{}"] * len(node.args))
